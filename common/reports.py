@@ -103,5 +103,6 @@ class Status(BaseModel):
     input_kind: str = Field(description="The setting `input.kind`.")
     input: dict[str, int] = Field(description="What the source has counted: gaps, repeats and the like.")
     input_trouble: str = Field(description="Why input is missing or was refused.")
+    input_notes: list[str] = Field([], description="What of the latest file or stream was left out or guessed.")
     p_x: float | None = Field(None, description="The bias that the last blocks showed.")
     recommended_p_x: float | None = Field(None, description="The best bias for the error rate that the link has seen.")

@@ -8,6 +8,7 @@ from importlib import metadata
 from itertools import islice
 from pathlib import Path
 
+from common.errors import printable
 from common.kernels import cpu
 from common.pool.policy import FLOOR_TAGS
 from common.pool.state import SHARE, TAGS, PoolState
@@ -76,6 +77,7 @@ def status_of(side: Side) -> Status:
         input_kind=side.settings.input.kind if side.settings.input else "",
         input=side.source.counters(),
         input_trouble=side.source.trouble(),
+        input_notes=[printable(note) for note in side.source.notes()],
         p_x=state.p_x,
         recommended_p_x=side.recommended_p_x,
     )

@@ -72,6 +72,10 @@ class Feed(ABC):
     def trouble(self) -> str:
         return ""
 
+    def notes(self) -> list[str]:
+        """What the readers left out or guessed."""
+        return []
+
 
 def record_count(chunk: Chunk) -> int:
     return len(chunk.records) if isinstance(chunk, Dense) else len(chunk.detectors)

@@ -22,7 +22,12 @@ class FileFeed(Feed):
     """
 
     def __init__(
-        self, kind: RecordKind, chunks: Iterable[tuple[int, Chunk]], ledger: Ledger | None = None, first: int = 0
+        self,
+        kind: RecordKind,
+        chunks: Iterable[tuple[int, Chunk]],
+        ledger: Ledger | None = None,
+        first: int = 0,
+        notes: Callable[[], list[str]] = list,
     ) -> None:
         self.kind = kind
         self.start = max(first, ledger.fact("start", 0)) if ledger else first
@@ -33,6 +38,7 @@ class FileFeed(Feed):
         self._window: deque[Piece] = deque()
         self._bytes = 0
         self._trouble = ""
+        self._notes = notes
         self._busy: asyncio.Future[Any] | None = None
 
     @property
@@ -52,6 +58,9 @@ class FileFeed(Feed):
 
     def trouble(self) -> str:
         return self._trouble
+
+    def notes(self) -> list[str]:
+        return self._notes()
 
     async def _do(self, work: Callable[..., None], *args: Any) -> None:
         self._busy = asyncio.ensure_future((self._ledger.run if self._ledger else asyncio.to_thread)(work, *args))

@@ -25,6 +25,7 @@ from common.sources.feed import cut, record_count
 from common.sources.fingerprints import COARSE, FINE, Fingerprints, Memory, fingerprint
 from common.sources.ledger import Ledger
 from common.sources.order import beyond, breaks, span, stretches
+from common.sources.readers.recording import Recording
 from common.sources.spool import Spool
 
 log = structlog.get_logger()
@@ -87,6 +88,10 @@ class Intake:
             if repeated:
                 self.complain(f"{name} repeats earlier input; that part of it was dropped")
         return count, repeated
+
+    def begin(self, recording: Recording) -> None:
+        """From now on, the status names what this file or stream leaves out."""
+        self._spool.recording = recording
 
     async def taken(self, origin: str) -> int:
         return await self._ledger.run(self._taken, origin)

@@ -85,6 +85,10 @@ class Source:
         """Why input is missing or was refused, if the source knows."""
         return ""
 
+    def notes(self) -> list[str]:
+        """What of the input was left out or guessed: columns, channels, events that are no photons."""
+        return []
+
 
 class BobSource(Source, ABC):
     @abstractmethod
@@ -107,3 +111,10 @@ class AliceSource(Source, ABC):
 
         Where her records have stamps of their own, as time tags do, she must durably drop them before she returns.
         """
+
+    def timing_leak(self, epsilon: float) -> float | None:
+        """After `check_block`: the most that Bob's stamps tell of each sifted bit, except with probability `epsilon`.
+
+        It is a share of a bit, and public. None where stamps are not times.
+        """
+        return None

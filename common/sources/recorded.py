@@ -26,7 +26,7 @@ def open_recorded(recording: Recording, layout: Layout, expected: Expected, ledg
             ledger.record(file=identity, file_position=ledger.fact("stop", 0))
         first = ledger.fact("file_position", 0)
     chunks = _unrepeated(_in_runs(recording, expected, first), recording.name, expected, ledger, first)
-    return FileFeed(recording.kind, chunks, ledger, first), first
+    return FileFeed(recording.kind, chunks, ledger, first, recording.left_out), first
 
 
 def _in_runs(recording: Recording, expected: Expected, first_run: int) -> Iterator[tuple[int, Chunk]]:

@@ -231,6 +231,7 @@ class Status(_message.Message):
     VERSION_FIELD_NUMBER: _builtins.int
     INPUT_KIND_FIELD_NUMBER: _builtins.int
     P_X_FIELD_NUMBER: _builtins.int
+    INPUT_NOTES_FIELD_NUMBER: _builtins.int
     party: _builtins.str
     state: _builtins.str
     reason: _builtins.str
@@ -269,6 +270,8 @@ class Status(_message.Message):
     def input(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]: ...
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def input_notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
         *,
@@ -307,10 +310,11 @@ class Status(_message.Message):
         version: _builtins.str = ...,
         input_kind: _builtins.str = ...,
         p_x: _builtins.float | None = ...,
+        input_notes: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_net_bits_per_second", b"_net_bits_per_second", "_p_x", b"_p_x", "_recommended_p_x", b"_recommended_p_x", "net_bits_per_second", b"net_bits_per_second", "p_x", b"p_x", "recommended_p_x", b"recommended_p_x"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_net_bits_per_second", b"_net_bits_per_second", "_p_x", b"_p_x", "_recommended_p_x", b"_recommended_p_x", "aborts_in_a_row", b"aborts_in_a_row", "authentication_bits", b"authentication_bits", "authentication_peak_bits", b"authentication_peak_bits", "available_bits", b"available_bits", "blocks_aborted", b"blocks_aborted", "blocks_committed", b"blocks_committed", "capacity_bits", b"capacity_bits", "dropped_detections", b"dropped_detections", "epsilon", b"epsilon", "failed_tags", b"failed_tags", "floor_bits", b"floor_bits", "headline", b"headline", "input", b"input", "input_kind", b"input_kind", "input_trouble", b"input_trouble", "instruction_set", b"instruction_set", "ledger", b"ledger", "link_address", b"link_address", "net_bits_per_second", b"net_bits_per_second", "p_x", b"p_x", "party", b"party", "peak_memory_bytes", b"peak_memory_bytes", "progress", b"progress", "reason", b"reason", "recommended_p_x", b"recommended_p_x", "reserve_bits", b"reserve_bits", "severity", b"severity", "simulated", b"simulated", "state", b"state", "step", b"step", "takeable_bits", b"takeable_bits", "version", b"version", "warnings", b"warnings", "zeta", b"zeta", "zeta_sum", b"zeta_sum"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_net_bits_per_second", b"_net_bits_per_second", "_p_x", b"_p_x", "_recommended_p_x", b"_recommended_p_x", "aborts_in_a_row", b"aborts_in_a_row", "authentication_bits", b"authentication_bits", "authentication_peak_bits", b"authentication_peak_bits", "available_bits", b"available_bits", "blocks_aborted", b"blocks_aborted", "blocks_committed", b"blocks_committed", "capacity_bits", b"capacity_bits", "dropped_detections", b"dropped_detections", "epsilon", b"epsilon", "failed_tags", b"failed_tags", "floor_bits", b"floor_bits", "headline", b"headline", "input", b"input", "input_kind", b"input_kind", "input_notes", b"input_notes", "input_trouble", b"input_trouble", "instruction_set", b"instruction_set", "ledger", b"ledger", "link_address", b"link_address", "net_bits_per_second", b"net_bits_per_second", "p_x", b"p_x", "party", b"party", "peak_memory_bytes", b"peak_memory_bytes", "progress", b"progress", "reason", b"reason", "recommended_p_x", b"recommended_p_x", "reserve_bits", b"reserve_bits", "severity", b"severity", "simulated", b"simulated", "state", b"state", "step", b"step", "takeable_bits", b"takeable_bits", "version", b"version", "warnings", b"warnings", "zeta", b"zeta", "zeta_sum", b"zeta_sum"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__net_bits_per_second: _TypeAlias = _typing.Literal["net_bits_per_second"]  # noqa: Y015
     _WhichOneofArgType__net_bits_per_second: _TypeAlias = _typing.Literal["_net_bits_per_second", b"_net_bits_per_second"]  # noqa: Y015

@@ -204,6 +204,8 @@ def _run(tables: dict[Party, Table], worst_error_rate: float, blocks: int, folde
         if block.outcome != "key":
             err.print(f"Block {block.block} gave no key: {block.reason}.")
     for party, status in run.statuses.items():
+        for note in status.input_notes:
+            err.print(f"{party.title()}'s input: {note}.")
         if status.input_trouble and not any(status.input_trouble in block.reason for block in run.blocks):
             err.print(f"{party.title()}'s input: {status.input_trouble}.")
     if run.halt:
@@ -233,6 +235,7 @@ def _document(run: LocalRun) -> dict[str, object]:
             "available_bits": status.available_bits,
             "peak_memory_bytes": status.peak_memory_bytes,
             "input": status.input,
+            "input_notes": status.input_notes,
         }
         for party, status in run.statuses.items()
     }

@@ -113,6 +113,9 @@ class PulseAlice(AliceSource):
     def counters(self) -> dict[str, int]:
         return self._feed.counters() | self._counts
 
+    def notes(self) -> list[str]:
+        return self._feed.notes()
+
     def trouble(self) -> str:
         late = time.monotonic() - self._waiting_since > LATE_SECONDS
         waiting = "Bob has clicks for which Alice's records have not arrived" if late else ""

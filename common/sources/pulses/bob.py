@@ -98,6 +98,9 @@ class PulseBob(BobSource):
     def counters(self) -> dict[str, int]:
         return self._feed.counters() | self._counts
 
+    def notes(self) -> list[str]:
+        return self._feed.notes()
+
     def trouble(self) -> str:
         return "; ".join(filter(None, (self._feed.trouble(), self._trouble)))
 

@@ -54,6 +54,10 @@ class Recording:
         self.skipped = reading.skipped
         return self.chunks_of(reading)
 
+    def left_out(self) -> list[str]:
+        """A sentence for each thing that the latest `chunks` left out or guessed. It may be asked while they run."""
+        return [f"{self.name}: left out {count:,} {what}" for what, count in dict(self.skipped).items() if count]
+
     def chunks_of(self, reading: Reading, with_empty: bool = False) -> Iterator[Chunk]:
         inverted = self.invert_bob if reading.party is Party.BOB else None
         if inverted in ("X", "Z") and self.kind == "sifted":

@@ -129,6 +129,9 @@ class TimeTagAlice(AliceSource):
             counters["frequency_difference_ppb"] = round(-1e9 * self._lock.clock.rate)
         return counters
 
+    def notes(self) -> list[str]:
+        return self._feed.notes()
+
     def trouble(self) -> str:
         return self._feed.trouble() or self._trouble
 

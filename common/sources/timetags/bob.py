@@ -93,6 +93,9 @@ class TimeTagBob(BobSource):
         late = {"late_clicks": self._timeline.late_clicks if self._timeline else 0}
         return self._feed.counters() | self._counts | late | self._tagger.counters()
 
+    def notes(self) -> list[str]:
+        return self._feed.notes()
+
     def trouble(self) -> str:
         return self._feed.trouble()
 
