@@ -19,7 +19,7 @@ from common.protocol.monitor import INPUT_STEP
 from common.protocol.sifted import Sifted
 from common.reconcile import reconciler
 from common.reconcile.interface import ReconciliationFailed
-from common.security.analysis import Counts, KeyLength
+from common.security.counts import Counts, KeyLength
 from common.sources.interface import AliceSource, Records
 from common.wire import link_pb2 as wire
 

@@ -5,7 +5,7 @@ from common.kernels.bits import Bits
 from common.link.channel import AbortedByPeer
 from common.protocol.block import Block
 from common.protocol.sifted import Sifted, peer_bits
-from common.security.analysis import Counts
+from common.security.counts import Counts
 from common.sources.checks import check_errors, diagnose
 from common.wire.link_pb2 import Strategy, Verdict
 

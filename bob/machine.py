@@ -18,7 +18,7 @@ from common.protocol.costs import BATCH_CLICKS
 from common.protocol.monitor import INPUT_STEP
 from common.protocol.sifted import Sifted, peer_bits
 from common.reconcile import reconciler
-from common.security.analysis import Counts, KeyLength
+from common.security.counts import Counts, KeyLength
 from common.sources.interface import BobSource, Records
 from common.wire import link_pb2 as wire
 

@@ -8,8 +8,9 @@ from collections.abc import Iterable, Sequence
 from common.errors import InputError
 from common.planning.experiment import Experiment, Plan
 from common.planning.plan import plan
-from common.security.analysis import Bound, Counts, KeyLength, PerBasis
+from common.security.analysis import PerBasis
 from common.security.budget import DEFAULT_ZETA, Budget, target_epsilon
+from common.security.counts import Bound, Counts, KeyLength
 from common.security.decoy import DecoyLength, decoy_length
 from common.security.photons import Laser
 

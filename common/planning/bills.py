@@ -9,8 +9,8 @@ from common.pool.policy import MIN_PRE_SHARED_BITS, allot_pre_shared
 from common.pool.state import Lane
 from common.protocol import pacing
 from common.protocol.costs import Costs, tag_length
-from common.security.analysis import entropy
 from common.security.budget import Budget
+from common.security.counts import entropy
 
 # Lim et al. send a verification hash in the clear, for ε_cor = 1e-15.
 _PAPERS_HASH_BITS = math.ceil(math.log2(2 / 1e-15))

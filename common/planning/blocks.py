@@ -9,8 +9,9 @@ from common.errors import InputError
 from common.planning.bills import Bill, Tariff
 from common.planning.experiment import INTENSITY_COUNTS, Experiment
 from common.security import planner
-from common.security.analysis import Bound, Counts, PerBasis, entropy
+from common.security.analysis import PerBasis
 from common.security.budget import Budget
+from common.security.counts import Bound, Counts, entropy
 from common.security.decoy import Decoy
 from common.security.outlook import best_bias, detections_needed, outlook
 from common.security.photons import Laser

@@ -5,8 +5,8 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from common.security.analysis import Bound
 from common.security.budget import MAX_EPSILON, MIN_EPSILON, target_epsilon
+from common.security.counts import Bound
 from common.security.photons import Laser
 from common.security.search import MAX_DETECTIONS
 from common.site.inputs import Fibre

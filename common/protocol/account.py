@@ -9,8 +9,8 @@ from common.pool.books import INTERRUPTED
 from common.protocol.sifted import Sifted
 from common.protocol.terms import Terms
 from common.reports import BlockReport, IntensityCounts
-from common.security.analysis import Counts, KeyLength, entropy
 from common.security.budget import forgery_probability, zeta_of
+from common.security.counts import Counts, KeyLength, entropy
 
 CLOSING_TAGS = 3  # Deposit, the key's hash in it, and Stored: they come after the account is drawn up
 CLOSING_MESSAGE_BITS = 8 * 1024  # the most that either of those two messages may hash
@@ -91,7 +91,7 @@ class Account:
             raise BlockAborted("the block took more messages than its tags can vouch for within ε")
         report, spent = self._draw_up(CLOSING_TAGS)
         report.epsilon = length.epsilon + forgery
-        report.zeta = zeta_of(report.epsilon) + length.zeta
+        report.zeta = zeta_of(report.epsilon) + length.zeta - zeta_of(length.epsilon)
         if length.key_bits > spent:
             report.outcome, report.key_bits, report.net_bits = "key", length.key_bits, length.key_bits - spent
         else:

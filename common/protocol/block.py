@@ -21,7 +21,7 @@ from common.protocol.pacing import Extent, parities_per_bit
 from common.protocol.side import Side
 from common.protocol.sifted import Sifted, peer_bits
 from common.reconcile.interface import Method, Task
-from common.security.analysis import entropy
+from common.security.counts import entropy
 from common.sources.checks import check_bits
 from common.sources.interface import Records, Stamps
 from common.wire.link_pb2 import Bases, Padded, Strategy

@@ -9,7 +9,7 @@ from common.pool.policy import FLOOR_TAGS
 from common.pool.state import RESERVE, TAGS, Lane, PoolState
 from common.protocol.costs import Costs
 from common.protocol.terms import Terms
-from common.security.analysis import entropy
+from common.security.counts import entropy
 from common.security.outlook import best_bias, detections_needed
 
 MIN_BLOCK_TAGS = 32  # above the floor, in each direction: the fixed messages, and a short reconciliation

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from common.errors import PeerFault
 from common.kernels.bits import Bits
-from common.security.analysis import Counts
+from common.security.counts import Counts
 from common.sources.interface import Records
 
 SPECIMEN_BITS = 400  # of each basis: enough to tell 4% errors from 25%, 50% and 100%

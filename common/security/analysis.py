@@ -1,107 +1,19 @@
-"""From a block's counts to the length l of its key."""
+"""From a block's counts to the length l of its key, for single photons and entangled pairs."""
 
 from __future__ import annotations
 
 import math
-import operator
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Literal, Protocol, get_args
+from typing import Protocol
 
 from common.errors import InputError
-from common.security.budget import Budget
+from common.security.binomial import most_trials
+from common.security.budget import Budget, TraceBudget, zeta_of
+from common.security.counts import ROUNDING_SHARE, Bound, Counts, KeyLength, check_bound, entropy, leak_reason
+from common.security.hardware import IdealReceiver
+from common.security.receiver import estimates, ideal_phase_error_rate, ideal_receiver
 from common.security.sampling import published_phase_rate, strict_phase_errors
-
-Bound = Literal["strict", "published"]
-
-# Far beyond any block, and small enough for a double to hold every count exactly.
-MAX_COUNT = 10**15
-# l is lowered by this share of the bits before it is rounded down, which outweighs the rounding of the entropies.
-ROUNDING_SHARE = 1e-14
-
-_TALLIES = ("n_x", "n_z", "errors_x", "errors_z")
-
-
-def entropy(rate: float) -> float:
-    """The binary entropy H, held at 1 from a rate of 1/2 on: a worse bound must never give more key."""
-    if rate <= 0:
-        return 0.0
-    if rate >= 0.5:
-        return 1.0
-    return -(rate * math.log(rate) + (1 - rate) * math.log1p(-rate)) / math.log(2)
-
-
-def checked_count(name: str, value: int) -> int:
-    """The count as a Python integer: products of numpy's would overflow."""
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise InputError(f"{name} must be a whole number, not {value!r}") from None
-    if not 0 <= count <= MAX_COUNT:
-        raise InputError(f"{name} must be from 0 to {MAX_COUNT:.0e}, not {count}")
-    return count
-
-
-def check_bound(bound: Bound) -> None:
-    if bound not in get_args(Bound):
-        raise InputError(f"the bound must be 'strict' or 'published', not {bound!r}")
-
-
-@dataclass(frozen=True)
-class Counts:
-    """What a verified block showed.
-
-    A basis that is kept goes into the hash; one that is not was disclosed and serves the estimate only. That choice
-    must be made before the errors are known. `leaked_bits` counts what reconciliation made public: the parities
-    that were sent in the clear and, on a decoy link, Bob's answers.
-    """
-
-    n_x: int
-    n_z: int
-    errors_x: int
-    errors_z: int
-    keep_x: bool = True
-    keep_z: bool = True
-    leaked_bits: int = 0
-    intensities: tuple[Counts, ...] = ()
-    """On a decoy link, the bits and errors of each intensity, the strongest first."""
-
-    def __post_init__(self) -> None:
-        for name in (*_TALLIES, "leaked_bits"):
-            object.__setattr__(self, name, checked_count(name, getattr(self, name)))
-        for basis, bits, errors in (("x", self.n_x, self.errors_x), ("z", self.n_z, self.errors_z)):
-            if errors > bits:
-                raise InputError(f"errors_{basis} is {errors}, more than the {bits} bits of n_{basis}")
-        for name in _TALLIES if self.intensities else ():
-            if (total := sum(getattr(each, name) for each in self.intensities)) != getattr(self, name):
-                raise InputError(f"{name} is {getattr(self, name)}, but that of the intensities adds up to {total}")
-
-    @classmethod
-    def by_intensity(cls, intensities: Iterable[Counts], leaked_bits: int = 0) -> Counts:
-        """The counts of a decoy block, which keeps X and discloses Z."""
-        parts = tuple(intensities)
-        n_x, n_z, errors_x, errors_z = (sum(getattr(each, name) for each in parts) for name in _TALLIES)
-        return cls(n_x, n_z, errors_x, errors_z, True, False, leaked_bits, parts)
-
-    @property
-    def kept_bits(self) -> int:
-        return self.n_x * self.keep_x + self.n_z * self.keep_z
-
-
-@dataclass(frozen=True)
-class KeyLength:
-    key_bits: int
-    """l."""
-    reason: str
-    """Why l is 0; empty if it is not."""
-    epsilon: float
-    """ε_ph + 2^-t_oe. The tags' share is not in it."""
-    phase_error_rate_x: float | None
-    """The bound on the phase error rate of the X bits, e_bz + θ_z; None if they are not hashed."""
-    phase_error_rate_z: float | None
-    """The same for the Z bits, e_bx + θ_x."""
-    zeta: float = 0.0
-    """Terms that are trace distances already. They add to the block's ζ, and are not in `epsilon`."""
 
 
 class Analysis(Hashable, Protocol):
@@ -155,6 +67,12 @@ class PerBasis:
             empty, other = ("Z", "X") if counts.n_x else ("X", "Z")
             reason = f"the {empty} basis is empty, so nothing bounds the phase errors of the {other} basis"
             return KeyLength(0, reason, 0.0, None, None)
+        if counts.kept_bits and not counts.hardware.is_ideal:
+            ideal, epsilon = _equalized(self.budget, counts)
+            x, z, changed = ideal.x, ideal.z, ideal.changed
+            rate_x = ideal_phase_error_rate(x, z, counts.errors_z, changed, epsilon) if counts.keep_x else None
+            rate_z = ideal_phase_error_rate(z, x, counts.errors_x, changed, epsilon) if counts.keep_z else None
+            return _amplified_imperfect(self.budget, counts, ideal, rate_x, rate_z)
 
         def rate(bits: int, sample_bits: int, sample_errors: int) -> float | None:
             if not bits:
@@ -194,17 +112,25 @@ class MixedBases:
     def key_length(self, counts: Counts) -> KeyLength:
         if counts.n_z:
             raise InputError(f"with mixed bases all bits are counted in n_x, so n_z must be 0, not {counts.n_z}")
-        rate = None
-        if counts.kept_bits:
-            # The print multiplies `eqn-Azuma-bit` by `eqn-Azuma-phase`: 4 exp(-n δ²). Their sum is 4 exp(-n δ²/2).
-            factor = 2 if self.bound == "strict" else 1
-            delta = math.sqrt(factor * math.log(4 / self.budget.phase) / counts.n_x)
-            rate = min(1.0, self.alpha * counts.errors_x / counts.n_x + (1 + self.alpha) * delta)
-        return _amplified(self.budget, self.bound, counts, rate, None)
+        if not counts.kept_bits:
+            return _amplified(self.budget, self.bound, counts, None, None)
+        if counts.hardware.is_ideal:
+            rate = self._phase_error_rate(self.bound, counts.n_x, counts.errors_x, self.budget.phase)
+            return _amplified(self.budget, self.bound, counts, rate, None)
+        ideal, epsilon = _equalized(self.budget, counts)
+        errors = min(counts.n_x, counts.errors_x + ideal.changed)
+        # All phase errors of the block may lie in the bits that are left.
+        phase_errors = counts.n_x * self._phase_error_rate("strict", counts.n_x, errors, epsilon)
+        return _amplified_imperfect(self.budget, counts, ideal, min(1.0, phase_errors / max(ideal.x.bits, 1)), None)
 
-
-def leak_reason(leaked_bits: int, secret_bits: int) -> str:
-    return f"the {leaked_bits:,} bits sent in the clear to reconcile use up the block's {secret_bits:,} secret bits"
+    def _phase_error_rate(self, bound: Bound, bits: int, errors: int, epsilon: float) -> float:
+        if bound == "strict" and self.alpha == 1:
+            # A fair coin, the basis, makes each error of the channel a bit error or a phase error.
+            return (most_trials(errors, 0.5, epsilon, errors + bits) - errors) / bits
+        # The print multiplies `eqn-Azuma-bit` by `eqn-Azuma-phase`: 4 exp(-n δ²). Their sum is 4 exp(-n δ²/2).
+        factor = 2 if bound == "strict" else 1
+        delta = math.sqrt(factor * math.log(4 / epsilon) / bits)
+        return min(1.0, self.alpha * errors / bits + (1 + self.alpha) * delta)
 
 
 def _amplified(budget: Budget, bound: Bound, counts: Counts, rate_x: float | None, rate_z: float | None) -> KeyLength:
@@ -214,15 +140,40 @@ def _amplified(budget: Budget, bound: Bound, counts: Counts, rate_x: float | Non
         reason = "no basis is kept for the key" if counts.n_x + counts.n_z else "the block has no sifted bits"
         return KeyLength(0, reason, 0.0, None, None)
     secret = sum(bits * secret_fraction(bound, rate) for bits, rate in bases)
-    secret_bits = math.floor(secret - ROUNDING_SHARE * counts.kept_bits)
-    key_bits = secret_bits - budget.t_oe - counts.leaked_bits
-    if key_bits > 0:
-        reason = ""
-    elif secret_bits > budget.t_oe:
-        reason = leak_reason(counts.leaked_bits, secret_bits - budget.t_oe)
-    else:
-        reason = (
-            f"the phase error rate may be as high as {min(rate for _, rate in bases):.1%}, which leaves no secret "
-            f"key in {counts.kept_bits:,} bits: the block is too short or has too many errors"
-        )
-    return KeyLength(max(key_bits, 0), reason, budget.phase + 2.0**-budget.t_oe, rate_x, rate_z)
+    secret_bits = math.floor(secret - ROUNDING_SHARE * counts.kept_bits) - budget.t_oe
+    epsilon = budget.phase + 2.0**-budget.t_oe
+    return KeyLength(*_less_leak(counts, secret_bits, bases), epsilon, rate_x, rate_z, zeta_of(epsilon))
+
+
+def _equalized(budget: Budget, counts: Counts) -> tuple[IdealReceiver, float]:
+    """The ideal receiver, and the ε_ph of one kept basis."""
+    split = TraceBudget(budget.epsilon_sec)
+    singles, errors = (counts.n_x, counts.n_z), (counts.errors_x, counts.errors_z)
+    ideal = ideal_receiver(counts, singles, errors, 1, split.estimate(estimates(counts.hardware)))
+    # d depends on the data, so the sampling bound must hold for every value that it can take.
+    values = max(counts.hardware.detections, counts.kept_bits) + 1
+    return ideal, split.phase / values / (bool(counts.keep_x) + bool(counts.keep_z and counts.n_z))
+
+
+def _amplified_imperfect(
+    budget: Budget, counts: Counts, ideal: IdealReceiver, rate_x: float | None, rate_z: float | None
+) -> KeyLength:
+    """l by the uncertainty relation, as for decoy states: the paper's own sum has no place for what Eve is given."""
+    split = TraceBudget(budget.epsilon_sec)
+    bases = [(bits, rate) for bits, rate in ((ideal.x.bits, rate_x), (ideal.z.bits, rate_z)) if rate is not None]
+    secret = sum(bits * (1 - entropy(rate)) for bits, rate in bases) - ROUNDING_SHARE * counts.kept_bits
+    announced_bits = 3 * math.log2(counts.kept_bits + 1)  # the errors of each basis, and the size of the leak
+    secret_bits = math.floor(secret - ideal.published_bits - split.t - announced_bits)
+    return KeyLength(*_less_leak(counts, secret_bits, bases), 0.0, rate_x, rate_z, split.epsilon_sec, ideal)
+
+
+def _less_leak(counts: Counts, secret_bits: int, bases: list[tuple[int, float]]) -> tuple[int, str]:
+    """l, and the reason if it is 0."""
+    if secret_bits > counts.leaked_bits:
+        return secret_bits - counts.leaked_bits, ""
+    if secret_bits > 0:
+        return 0, leak_reason(counts.leaked_bits, secret_bits)
+    return 0, (
+        f"the phase error rate may be as high as {min(rate for _, rate in bases):.1%}, which leaves no secret "
+        f"key in {counts.kept_bits:,} bits: the block is too short or has too many errors"
+    )

@@ -16,6 +16,13 @@ _AMPLIFICATION_SHARE = 0.002
 # Left unspent, so that the parts add up to no more than ε in floating point too.
 _ROUNDING_SHARE = 1e-12
 
+# The split of ε_sec. The estimates of counts get most, because they cost the most key.
+_TRACE_ESTIMATES_SHARE = 0.7
+_TRACE_PHASE_SHARE = 0.29
+_TRACE_AMPLIFICATION_SHARE = 0.01
+# The one-sided estimates that the photon numbers rest on: 12 with two decoys, 10 with one.
+PHOTON_ESTIMATES = 12
+
 
 def zeta_of(epsilon: float) -> float:
     """The trace distance ζ = sqrt(ε(2 - ε)) of a key that fails with probability ε (the paper's Lemma 1)."""
@@ -75,9 +82,35 @@ class Budget:
         """What is left for all the message tags and verification tags of a block."""
         return self.epsilon * (1 - _ROUNDING_SHARE) - self.phase - 2.0**-self.t_oe
 
+    @property
+    def epsilon_sec(self) -> float:
+        """What the tags leave of the block's ζ, for a proof in terms of trace distance."""
+        return zeta_of(self.epsilon) * (1 - _ROUNDING_SHARE) - zeta_of(self.tags)
+
     def tag_bits(self, hashed_bits: int) -> int:
         """The shortest tag, in whole bytes, with which a block may hash this many bits in all."""
         tag_bits = MIN_TAG_BITS
         while forgery_probability(hashed_bits, tag_bits) > self.tags:
             tag_bits += 8
         return tag_bits
+
+
+@dataclass(frozen=True)
+class TraceBudget:
+    """The split for decoy states and imperfect hardware: ε_sec = (all estimates) + 2 sqrt(ε_ph) + 2^(-t/2) / 2."""
+
+    epsilon_sec: float
+
+    def estimate(self, receiver_estimates: int) -> float:
+        """The failure probability of each one-sided estimate."""
+        return _TRACE_ESTIMATES_SHARE * self.epsilon_sec / (PHOTON_ESTIMATES + receiver_estimates)
+
+    @property
+    def phase(self) -> float:
+        """ε_ph."""
+        return (_TRACE_PHASE_SHARE * self.epsilon_sec / 2) ** 2
+
+    @property
+    def t(self) -> float:
+        """The bits given up to privacy amplification."""
+        return -2 * math.log2(2 * _TRACE_AMPLIFICATION_SHARE * self.epsilon_sec)

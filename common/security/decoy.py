@@ -1,21 +1,22 @@
-"""The key length of decoy-state BB84. X is the key basis, and Z is disclosed. docs/decoy.md has the proof."""
+"""The key length of decoy-state BB84. docs/decoy.md has the proof.
+
+One basis makes the key, and the other is disclosed. The formulas call the key basis X.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal, NamedTuple
 
 from common.errors import InputError
-from common.security.analysis import ROUNDING_SHARE, Bound, Counts, KeyLength, check_bound, entropy, leak_reason
-from common.security.budget import Budget, zeta_of
-from common.security.photons import ESTIMATES, Laser, PhotonBounds, photon_bounds
-from common.security.sampling import strict_phase_errors
+from common.security.budget import Budget, TraceBudget
+from common.security.counts import ROUNDING_SHARE, Bound, Counts, KeyLength, check_bound, entropy, leak_reason
+from common.security.hardware import IdealReceiver
+from common.security.photons import Laser, PhotonBounds, photon_bounds
+from common.security.receiver import estimates, ideal_phase_error_rate, ideal_receiver
 
-# The split of ε_sec under `strict`. The photon numbers get most, because their estimates cost the most key.
-_PHOTONS_SHARE = 0.7
-_PHASE_SHARE = 0.29
-_AMPLIFICATION_SHARE = 0.01
-# Left unspent, so that the parts add up to no more than ζ in floating point too.
-_ROUNDING_SHARE = 1e-12
+KeyBasis = Literal["auto", "X", "Z"]
+
 # The printed proofs split ε_sec into this many equal parts, by the number of intensities.
 _PUBLISHED_PARTS = {3: 21, 2: 19}
 MIN_EPSILON_SEC = 1e-60
@@ -23,9 +24,10 @@ MIN_EPSILON_SEC = 1e-60
 
 @dataclass(frozen=True, kw_only=True)
 class DecoyLength(KeyLength):
-    """Its `phase_error_rate_x` is that of the single photons."""
+    """Its phase error rate is that of the single photons."""
 
     photons: PhotonBounds
+    """With X for the key basis, whichever that is."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,10 @@ class Decoy:
     bound: Bound
     intensities: tuple[float, ...]
     probabilities: tuple[float, ...]
+    low: tuple[float, ...] = ()
+    high: tuple[float, ...] = ()
+    key_basis: KeyBasis = "X"
+    """For forecasts; `auto` is the one with more bits. A real block's counts say which was kept."""
 
     def __post_init__(self) -> None:
         check_bound(self.bound)
@@ -44,23 +50,30 @@ class Decoy:
 
     @cached_property
     def laser(self) -> Laser:
-        return Laser(self.intensities, self.probabilities)
+        return Laser(self.intensities, self.probabilities, self.low, self.high)
 
     @property
     def epsilon_sec(self) -> float:
-        """What the tags leave of the block's ζ."""
-        return zeta_of(self.budget.epsilon) * (1 - _ROUNDING_SHARE) - zeta_of(self.budget.tags)
+        return self.budget.epsilon_sec
 
     @property
     def assumptions(self) -> str:
+        intensities = "at exactly the declared intensities" if self.laser.is_exact else "within the declared ranges"
         return (
-            "The source emits laser pulses of random phase at exactly the declared intensities, each chosen at "
-            "random with exactly its declared probability, bases were chosen at random, and the chance of a detection "
-            "does not depend on the basis."
+            f"The source emits laser pulses of random phase {intensities}, each chosen at random with exactly its "
+            "declared probability, bases were chosen at random, and the chance of a detection does not depend on the "
+            "basis."
         )
 
     def key_length(self, counts: Counts) -> DecoyLength:
         return decoy_length(self.laser, self.bound, counts, self.epsilon_sec)
+
+
+class _Secret(NamedTuple):
+    photons: PhotonBounds
+    phase_error_rate: float
+    bits: float
+    receiver: IdealReceiver | None = None
 
 
 def decoy_length(
@@ -74,13 +87,20 @@ def decoy_length(
     for name, epsilon in (("eps_sec", epsilon_sec), ("eps_cor", epsilon_cor)):
         if epsilon is not None and not MIN_EPSILON_SEC <= epsilon < 1:
             raise InputError(f"{name} must be from {MIN_EPSILON_SEC:g} to below 1, not {epsilon}")
-    photons, rate, secret = (_strict if bound == "strict" else _published)(laser, counts, epsilon_sec)
+    if not counts.n_x or not counts.n_z:
+        empty = f"the {'Z' if counts.n_x else 'X'} basis is empty, and a decoy link needs both"
+    else:
+        empty = "" if counts.keep_x or counts.keep_z else "X is not kept, and neither is Z"
+    key_is_z = counts.keep_z and not counts.keep_x
+    if key_is_z:
+        counts = counts.swapped()
+    # The papers have no formula for imperfect hardware.
+    as_printed = bound == "published" and counts.hardware.is_ideal and laser.is_exact
+    photons, rate, secret, ideal = (_published if as_printed else _strict)(laser, counts, epsilon_sec)
     secret_bits = math.floor(secret - (math.log2(2 / epsilon_cor) if epsilon_cor else 0))
 
-    if not counts.n_x or not counts.n_z:
-        reason = f"the {'Z' if counts.n_x else 'X'} basis is empty, and a decoy link needs both"
-    elif not counts.keep_x:
-        reason = "the X basis is not kept, and a decoy link makes its key from no other"
+    if empty:
+        reason = empty
     elif photons.s_x1 < 1 or photons.s_z1 < 1:
         reason = (
             "the counts of the intensities do not show that any single photon arrived: the block is too short, the "
@@ -102,32 +122,42 @@ def decoy_length(
     else:
         reason = ""
     key_bits = 0 if reason else secret_bits - counts.leaked_bits
-    return DecoyLength(key_bits, reason, 0.0, rate, None, epsilon_sec + (epsilon_cor or 0), photons=photons)
+    rate_x, rate_z = (None, rate) if key_is_z else (rate, None)
+    if ideal and key_is_z:
+        ideal = replace(ideal, x=ideal.z, z=ideal.x)
+    return DecoyLength(key_bits, reason, 0.0, rate_x, rate_z, epsilon_sec + (epsilon_cor or 0), ideal, photons=photons)
 
 
 def _crossed(photons: PhotonBounds, counts: Counts) -> bool:
     return photons.v_z1 < 0 or photons.s_x0 + photons.s_x1 > counts.n_x or photons.s_z1 > counts.n_z
 
 
-def _strict(laser: Laser, counts: Counts, epsilon_sec: float) -> tuple[PhotonBounds, float, float]:
-    """The bounds, the phase error rate and the secret bits, for ε_sec = ε_photons + 2 sqrt(ε_ph) + 2^(-t/2) / 2."""
-    photons = photon_bounds(laser, "strict", counts, _PHOTONS_SHARE * epsilon_sec / ESTIMATES)
-    s_x1, s_z1, v_z1 = math.floor(photons.s_x1), math.floor(photons.s_z1), math.ceil(photons.v_z1)
-    epsilon_ph = (_PHASE_SHARE * epsilon_sec / 2) ** 2
-    if len(laser.intensities) == 2:
-        # Here s_x1 depends on the errors in X, so the sampling bound must hold for every value that it can take.
+def _strict(laser: Laser, counts: Counts, epsilon_sec: float) -> _Secret:
+    split, hardware = TraceBudget(epsilon_sec), counts.hardware
+    epsilon = split.estimate(estimates(hardware))
+    photons = photon_bounds(laser, "strict", counts, epsilon)
+    singles, v_z1 = (math.floor(photons.s_x1), math.floor(photons.s_z1)), math.ceil(photons.v_z1)
+    ideal = ideal_receiver(counts, singles, (counts.errors_x, max(v_z1, 0)), laser.most_tau(1), epsilon)
+
+    # Where d_X depends on more than the disclosed data, the sampling bound must hold for every value that it can take.
+    epsilon_ph = split.phase
+    if not (hardware.is_ideal and laser.is_exact):
+        epsilon_ph /= max(hardware.detections, counts.n_x) + 1
+    elif len(laser.intensities) == 2:
         epsilon_ph /= counts.n_x + 1
-    rate = 0.5
-    if s_x1 and v_z1 < s_z1 and not _crossed(photons, counts):
-        rate = min(rate, strict_phase_errors(s_z1, v_z1, s_x1, epsilon_ph) / s_x1)
-    t = -2 * math.log2(2 * _AMPLIFICATION_SHARE * epsilon_sec)
+    rate = (
+        0.5 if _crossed(photons, counts) else ideal_phase_error_rate(ideal.x, ideal.z, v_z1, ideal.changed, epsilon_ph)
+    )
+
+    vacuum_bits = math.floor(photons.s_x0) if hardware.source_ratio == 1 else 0
     # The price of a key of variable length: the errors in X of each intensity, and the size of the leak, are public.
     announced_bits = (len(laser.intensities) + 1) * math.log2(counts.n_x + 1)
-    secret = math.floor(photons.s_x0) + s_x1 * (1 - entropy(rate)) - ROUNDING_SHARE * counts.n_x
-    return photons, rate, secret - t - announced_bits
+    secret = vacuum_bits + ideal.x.bits * (1 - entropy(rate)) - ROUNDING_SHARE * counts.n_x
+    secret = secret - split.t - announced_bits - ideal.published_bits
+    return _Secret(photons, rate, secret, None if hardware.is_ideal else ideal)
 
 
-def _published(laser: Laser, counts: Counts, epsilon_sec: float) -> tuple[PhotonBounds, float, float]:
+def _published(laser: Laser, counts: Counts, epsilon_sec: float) -> _Secret:
     epsilon = epsilon_sec / _PUBLISHED_PARTS[len(laser.intensities)]
     photons = photon_bounds(laser, "published", counts, epsilon)
     c, d = photons.s_z1, photons.s_x1
@@ -137,4 +167,4 @@ def _published(laser: Laser, counts: Counts, epsilon_sec: float) -> tuple[Photon
         b = errors / c
         log_term = max(0.0, math.log2((c + d) / (c * d * (1 - b) * b) / epsilon**2))
         rate = min(rate, b + math.sqrt((c + d) * (1 - b) * b / (c * d * math.log(2)) * log_term))
-    return photons, rate, photons.s_x0 + d * (1 - entropy(rate)) + 6 * math.log2(epsilon)
+    return _Secret(photons, rate, photons.s_x0 + d * (1 - entropy(rate)) + 6 * math.log2(epsilon))

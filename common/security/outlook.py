@@ -6,11 +6,13 @@ so that choice must not depend on the errors. Beyond that, nothing secret rests 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from common.errors import InputError
-from common.security.analysis import Analysis, Counts, MixedBases
+from common.security.analysis import Analysis, MixedBases
+from common.security.counts import Counts
 from common.security.decoy import Decoy
+from common.security.hardware import IDEAL, Hardware
 from common.security.search import least_detections, peak_bias
 
 Cost = Callable[[int, float], float]
@@ -39,22 +41,25 @@ class _Block:
     n_x: int
     n_z: int
     cost: Cost
+    hardware: Hardware
     intensities: Sequence[tuple[int, int]] = ()
 
     @property
     def choices(self) -> list[_Keep]:
         if isinstance(self.analysis, Decoy):
-            return [_ONLY_X]
+            basis = self.analysis.key_basis
+            return [_ONLY_Z if basis == "Z" or (basis == "auto" and self.n_z > self.n_x) else _ONLY_X]
         return [_BOTH, _ONLY_X, _ONLY_Z] if self.n_x and self.n_z else [_ONLY_Z if self.n_z else _ONLY_X]
 
     def counts(self, keep: _Keep, error_rate: float) -> Counts:
-        def expected(n_x: int, n_z: int) -> Counts:
-            return Counts(n_x, n_z, round(n_x * error_rate), round(n_z * error_rate), *keep)
+        def errors(n_x: int, n_z: int) -> tuple[int, int]:
+            return round(n_x * error_rate), round(n_z * error_rate)
 
         if isinstance(self.analysis, Decoy):
             sizes = self.intensities or _shared_out(self.analysis, self.n_x, self.n_z)
-            return Counts.by_intensity(expected(*each) for each in sizes)
-        return expected(self.n_x, self.n_z)
+            parts = (Counts(*each, *errors(*each)) for each in sizes)
+            return Counts.by_intensity(parts, keep_x=keep[0], hardware=self.hardware)
+        return Counts(self.n_x, self.n_z, *errors(self.n_x, self.n_z), *keep, hardware=self.hardware)
 
     def key_and_cost(self, keep: _Keep, error_rate: float) -> tuple[int, float]:
         counts = self.counts(keep, error_rate)
@@ -77,14 +82,20 @@ class _Block:
 
 
 def outlook(
-    analysis: Analysis, n_x: int, n_z: int, error_rate: float, cost: Cost, intensities: Sequence[tuple[int, int]] = ()
+    analysis: Analysis,
+    n_x: int,
+    n_z: int,
+    error_rate: float,
+    cost: Cost,
+    intensities: Sequence[tuple[int, int]] = (),
+    hardware: Hardware = IDEAL,
 ) -> Outlook:
     """Which bases to keep, and at what error rate to give up. Neither is kept if even zero errors give no net key.
 
     On a decoy link, `intensities` holds the (n_x, n_z) of each intensity. Without it they are those of a lossy line.
     """
     check_error_rate(error_rate)
-    block = _Block(analysis, n_x, n_z, cost, intensities)
+    block = _Block(analysis, n_x, n_z, cost, hardware, intensities)
     net_bits, keep = block.best(error_rate)
     if net_bits > 0:
         return Outlook(*keep, net_bits, block.break_even(keep, error_rate))
@@ -98,13 +109,21 @@ def outlook(
     return Outlook(*keep, block.net_bits(keep, error_rate), block.break_even(keep, hoped_rate))
 
 
-def best_bias(analysis: Analysis, detections: int, error_rate: float, cost: Cost) -> tuple[float, float]:
-    """The best p_x >= 1/2 for both sides, and the net bits to expect with it. (0.5, 0) if no bias gives any."""
+def best_bias(
+    analysis: Analysis, detections: int, error_rate: float, cost: Cost, hardware: Hardware = IDEAL
+) -> tuple[float, float]:
+    """The best p_x for both sides, and the net bits to expect with it. (0.5, 0) if no bias gives any.
+
+    It is at least 1/2, unless the key basis is Z. `hardware` may be that of a block of any size.
+    """
     check_error_rate(error_rate)
+    if isinstance(analysis, Decoy) and analysis.key_basis == "Z":
+        p_z, net = best_bias(replace(analysis, key_basis="X"), detections, error_rate, cost, hardware.swapped())
+        return 1 - p_z, net
 
     def best_for(keep: _Keep) -> tuple[float, float]:
         def net_bits(p_x: float) -> float:
-            key_bits, cost_bits = _sifted(analysis, detections, p_x, cost).key_and_cost(keep, error_rate)
+            key_bits, cost_bits = _sifted(analysis, detections, p_x, cost, hardware).key_and_cost(keep, error_rate)
             # Where l is held at 0, the cost alone would lead the search astray.
             return key_bits - cost_bits if key_bits else -math.inf
 
@@ -115,13 +134,17 @@ def best_bias(analysis: Analysis, detections: int, error_rate: float, cost: Cost
     return (p_x, float(net_bits)) if net_bits > 0 else (0.5, 0.0)
 
 
-def detections_needed(analysis: Analysis, error_rate: float, cost: Cost, p_x: float | None = None) -> int | None:
+def detections_needed(
+    analysis: Analysis, error_rate: float, cost: Cost, p_x: float | None = None, hardware: Hardware = IDEAL
+) -> int | None:
     """About the shortest block with net key, at that bias or the best. For mixed bases it counts sifted bits."""
     check_error_rate(error_rate)
     if p_x is None:
-        return least_detections(lambda detections: best_bias(analysis, detections, error_rate, cost)[1] > 0)
+        return least_detections(lambda detections: best_bias(analysis, detections, error_rate, cost, hardware)[1] > 0)
     check_bias(p_x)
-    return least_detections(lambda detections: _sifted(analysis, detections, p_x, cost).best(error_rate)[0] > 0)
+    return least_detections(
+        lambda detections: _sifted(analysis, detections, p_x, cost, hardware).best(error_rate)[0] > 0
+    )
 
 
 def check_error_rate(error_rate: float) -> None:
@@ -140,7 +163,8 @@ def _shared_out(analysis: Decoy, n_x: int, n_z: int) -> list[tuple[int, int]]:
     return [(round(n_x * each / sum(photons)), round(n_z * each / sum(photons))) for each in photons]
 
 
-def _sifted(analysis: Analysis, detections: int, p_x: float, cost: Cost) -> _Block:
+def _sifted(analysis: Analysis, detections: int, p_x: float, cost: Cost, hardware: Hardware) -> _Block:
     if isinstance(analysis, MixedBases):
-        return _Block(analysis, detections, 0, cost)
-    return _Block(analysis, round(detections * p_x**2), round(detections * (1 - p_x) ** 2), cost)
+        return _Block(analysis, detections, 0, cost, hardware.scaled(2 * detections))
+    n_x, n_z = round(detections * p_x**2), round(detections * (1 - p_x) ** 2)
+    return _Block(analysis, n_x, n_z, cost, hardware.scaled(detections))

@@ -7,8 +7,9 @@ import math
 from dataclasses import dataclass
 
 from common.errors import InputError
-from common.security.analysis import Bound, check_bound, entropy, phase_error_rate, secret_fraction
+from common.security.analysis import phase_error_rate, secret_fraction
 from common.security.budget import DEFAULT_EPSILON, Budget, forgery_probability, zeta_of
+from common.security.counts import Bound, check_bound, entropy
 from common.security.outlook import check_bias
 from common.security.search import MAX_DETECTIONS, peak, peak_bias
 

@@ -10,8 +10,9 @@ from pydantic import AfterValidator, Field, model_validator
 
 from common.party import Party
 from common.security.budget import MAX_EPSILON, MIN_EPSILON, target_epsilon
-from common.security.photons import Laser
+from common.security.decoy import KeyBasis
 from common.site.endpoints import Tls
+from common.site.imperfections import Imperfections
 from common.site.inputs import (
     FileInput,
     FolderInput,
@@ -61,6 +62,15 @@ class Security(Section):
     alpha: Number = Field(
         1, ge=1, le=10, description="For records without bases: phase errors for each bit error. 1 for BB84."
     )
+    key_basis: KeyBasis = Field(
+        "auto",
+        description="For `decoy`: the basis that makes the key. `auto` is Z in a block where Alice chose Z more often "
+        "than X and it has more sifted bits, and else X.",
+    )
+    source_is_assumed: bool = Field(
+        False, description="Reports call `source` assumed, and not declared. `distill` sets this if it is given none."
+    )
+    imperfections: Imperfections = Imperfections()
 
     @model_validator(mode="after")
     def _one_target(self) -> Self:
@@ -70,9 +80,12 @@ class Security(Section):
     @model_validator(mode="after")
     def _intensities_fit(self) -> Self:
         if self.source == "decoy":
-            Laser(self.intensities, self.intensity_probabilities)
+            self.imperfections.laser(self.intensities, self.intensity_probabilities)
+        elif self.key_basis != "auto":
+            raise ValueError('key_basis belongs to a laser; set source = "decoy", or leave it out')
         elif self.intensities or self.intensity_probabilities:
             raise ValueError('intensities belong to a laser; set source = "decoy", or leave them out')
+        self.imperfections.check_fits(self.source == "decoy", self.bound)
         return self
 
     @property

@@ -187,9 +187,8 @@ def _decoy_counts(path: Path) -> dict[str, Any]:
 
 
 def _length_facts(length: KeyLength) -> dict[str, Any]:
-    from common.security.budget import zeta_of
-
-    facts: dict[str, Any] = asdict(length) | {"zeta": zeta_of(length.epsilon) + length.zeta}
+    facts: dict[str, Any] = asdict(length)
+    del facts["receiver"]
     if photons := facts.pop("photons", None):
         del facts["epsilon"]  # The decoy proofs give a trace distance only.
         facts |= photons

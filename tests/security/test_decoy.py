@@ -6,8 +6,8 @@ import mpmath
 import pytest
 
 from common.errors import InputError
-from common.security.analysis import Counts, entropy
 from common.security.budget import DEFAULT_EPSILON, Budget, zeta_of
+from common.security.counts import Counts, entropy
 from common.security.decoy import Decoy, decoy_length
 from common.security.outlook import Outlook, best_bias, detections_needed, outlook
 from common.security.photons import Laser, shortfall

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from common.errors import InputError
-from common.security.analysis import Counts
-from common.security.budget import DEFAULT_EPSILON, Budget
+from common.security.budget import DEFAULT_EPSILON, PHOTON_ESTIMATES, Budget
+from common.security.counts import Counts
 from common.security.decoy import Decoy
-from common.security.photons import ESTIMATES, Laser, photon_bounds
+from common.security.photons import Laser, photon_bounds
 from common.site.config_file import parse_settings
 from common.site.inputs import SimulatedLaser
 from common.sources.laser import LaserAlice, LaserBob
@@ -68,7 +68,7 @@ def test_the_bounds_hold_for_the_true_photon_numbers(laser, figures):
     runs, failures, found = 30, 0, 0
     for seed in range(runs):
         counts, (s_x0, s_x1, s_z1, v_z1), _ = block(line(seed=seed, **figures), laser, 50_000)
-        bounds = photon_bounds(laser, "strict", counts, 0.1 / ESTIMATES)
+        bounds = photon_bounds(laser, "strict", counts, 0.1 / PHOTON_ESTIMATES)
         failures += not (bounds.s_x0 <= s_x0 and bounds.s_x1 <= s_x1 and bounds.s_z1 <= s_z1 and bounds.v_z1 >= v_z1)
         found += (bounds.s_x1 + 20) / (s_x1 + 20)
     assert failures <= 0.1 * runs

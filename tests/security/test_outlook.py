@@ -3,8 +3,9 @@ import sys
 
 import pytest
 
-from common.security.analysis import Counts, MixedBases, PerBasis, entropy
+from common.security.analysis import MixedBases, PerBasis
 from common.security.budget import DEFAULT_EPSILON, Budget
+from common.security.counts import Counts, entropy
 from common.security.outlook import Outlook, best_bias, detections_needed, outlook
 
 PER_BASIS = PerBasis(Budget(DEFAULT_EPSILON))

@@ -7,8 +7,9 @@ import pytest
 from common.party import Party
 from common.protocol.block import Block
 from common.reconcile import reconciler
-from common.security.analysis import Counts, PerBasis, entropy
+from common.security.analysis import PerBasis
 from common.security.budget import Budget
+from common.security.counts import Counts, entropy
 from common.security.outlook import Outlook
 from tests.simulation.world import Schedule, simulate
 
