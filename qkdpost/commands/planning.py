@@ -14,7 +14,8 @@ import typer
 
 from common.errors import InputError
 from common.text import decode_text
-from qkdpost.commands.experiment import experiment_of, flag_of, naming_faults, takes_experiment
+from qkdpost.commands.experiment import experiment_of, takes_experiment
+from qkdpost.commands.fields import flag_of, naming_faults
 from qkdpost.commands.options import NO_KEY, Bound, Epsilon, Json, Zeta, count_option, err, out, print_json
 
 if TYPE_CHECKING:
