@@ -69,6 +69,9 @@ def run_link(
         party: {name: LOCAL.get(name, {}) | table.get(name, {}) for name in LOCAL | table}
         for party, table in tables.items()
     }
+    for table in merged.values():
+        if table["input"]["kind"] == "file":
+            table["input"]["remember"] = False  # nothing is written beside the user's files
     with TemporaryDirectory(prefix="qkdpost-") as name, ExitStack() as erasers:
         folder = Path(name)
         sites = provision(folder, merged, ports=free_ports(), pre_shared_bits=pre_shared_bits)

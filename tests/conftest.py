@@ -17,6 +17,14 @@ def pytest_addoption(parser):
     parser.addoption("--soak", action="store_true", help="run the reliability tests at full length")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _state_home(tmp_path_factory):
+    """Daemons note their used input there, which by default is in the home folder."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state-home")))
+        yield
+
+
 @pytest.fixture
 def soak(request):
     return request.config.getoption("--soak")

@@ -61,6 +61,11 @@ class SimulatedLaser(Fibre, Simulation):
 class HardwareInput(Section):
     kind: str
     simulated: bool = Field(False, description="As `qkdpost init` set it: whether the records are made up.")
+    replaces: SitePath | None = Field(
+        None,
+        description="The site or the state folder of the link that this one replaces. What that link took is left out. "
+        "It may be removed once this daemon has started.",
+    )
 
 
 class FileInput(HardwareInput):
@@ -68,6 +73,11 @@ class FileInput(HardwareInput):
 
     kind: Literal["file"] = Field(description="Where the detections come from.")
     path: SitePath = Field(description="This side's records, or a table with those of both.")
+    remember: bool = Field(
+        True,
+        description="Leave out what earlier links took, and note for later ones what this one takes. `distill` turns "
+        "it off; keys from the same records are not independent.",
+    )
     layout: Layout = Layout()
 
 

@@ -28,6 +28,7 @@ class FileFeed(Feed):
         ledger: Ledger | None = None,
         first: int = 0,
         notes: Callable[[], list[str]] = list,
+        counters: Callable[[], dict[str, int]] = dict,
     ) -> None:
         self.kind = kind
         self.start = max(first, ledger.fact("start", 0)) if ledger else first
@@ -39,6 +40,7 @@ class FileFeed(Feed):
         self._bytes = 0
         self._trouble = ""
         self._notes = notes
+        self._counters = counters
         self._busy: asyncio.Future[Any] | None = None
 
     @property
@@ -55,6 +57,9 @@ class FileFeed(Feed):
     async def drop(self, position: int, note: bytes | None = None) -> None:
         await self._idle()
         await self._do(self._drop, max(min(position, self.stop), self.start), self.note if note is None else note)
+
+    def counters(self) -> dict[str, int]:
+        return self._counters()
 
     def trouble(self) -> str:
         return self._trouble

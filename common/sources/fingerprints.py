@@ -28,11 +28,15 @@ FINE, COARSE, RARE = range(3)
 SPACINGS = (2**8, 2**16, 2**24)  # records from one fingerprint of a tier to the next, on average
 TIER_FINGERPRINTS = 2**18  # so the tiers reach back 7e7, 2e10 and 4e12 records, in 6 MB
 ROW_FINGERPRINTS = 2**9
+TIER_ROWS = TIER_FINGERPRINTS // ROW_FINGERPRINTS
+TIER_SHIFT = 48  # a row's ID is its tier in the upper bits, and its number within that
+DOUBT_SPACINGS = 32  # known input this long has no fingerprint with a chance of about e^-32
 WHITENING_SHIFTS = (1, 3, 7, 19, 43)  # the parity of 32 changes is even-handed, also where the bases are biased
 FINE_SHIFTS = (2, 11, 29)  # 8 such parities must all be 1
 COARSE_SHIFT = 53  # and 8 more
 
 Hashes = NDArray[np.uint64]
+LedgerRow = tuple[int, int, bytes]  # its ID, its tier, and its fingerprints
 
 
 @dataclass(frozen=True, repr=False)
@@ -116,18 +120,21 @@ class Memory:
             if len(hashes):
                 self._tiers[tier] = np.append(self._tiers[tier], hashes)[-TIER_FINGERPRINTS:]
 
-    def save(self, new: Fingerprints) -> None:
+    def save(self, new: Fingerprints) -> list[LedgerRow]:
         """Within a transaction. Small rows are filled up, so that each but the newest holds ROW_FINGERPRINTS."""
+        written = []
         for tier, hashes in enumerate(new.tiers):
             if not len(hashes):
                 continue
             query = "SELECT id, data FROM fingerprints WHERE tier = ? ORDER BY id DESC LIMIT 1"
-            row, data = self._db.execute(query, (tier,)).fetchone() or (tier << 48, b"")
+            row, data = self._db.execute(query, (tier,)).fetchone() or (tier << TIER_SHIFT, b"")
             data, step = data + hashes.tobytes(), 8 * ROW_FINGERPRINTS
             rows = [(row + at // step, tier, data[at : at + step]) for at in range(0, len(data), step)]
             self._db.executemany("REPLACE INTO fingerprints VALUES (?, ?, ?)", rows)
             oldest = rows[-1][0] - TIER_FINGERPRINTS // ROW_FINGERPRINTS
-            self._db.execute("DELETE FROM fingerprints WHERE id >= ? AND id < ?", (tier << 48, oldest))
+            self._db.execute("DELETE FROM fingerprints WHERE id >= ? AND id < ?", (tier << TIER_SHIFT, oldest))
+            written += rows
+        return written
 
     def _stored(self, tier: int) -> Hashes:
         rows = self._db.execute("SELECT data FROM fingerprints WHERE tier = ? ORDER BY id", (tier,))

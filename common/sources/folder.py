@@ -66,10 +66,6 @@ class Watcher:
         self._seen: dict[Path, _Sighting] = {}
         self._files_read = 0
         self._trouble = ""
-        try:
-            settings.path.mkdir(mode=0o700, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot watch the folder {settings.path}: {error.strerror}") from None
 
     def counters(self) -> dict[str, int]:
         return {"files_read": self._files_read}
@@ -116,11 +112,11 @@ class Watcher:
         expected, origin, series = self._intake.expected, sighting.origin, self._series
         expected.check_mark(is_marked(path))
         recording = await asyncio.to_thread(open_records, path, expected.party, self._settings.layout)
-        self._intake.begin(recording)
+        self._intake.others.warn_if_older(path, sighting.state[1])
         continued = self._settings.continued and not recording.numbered and recording.kind != "time-tags"
         first = series.first_pulse(_series_of(path), origin) if continued else 0
         chunks = (_renumbered(chunk, first) for chunk in recording.chunks())
-        count, repeated = await self._intake.put_all(chunks, origin, str(path))
+        count, repeated = await self._intake.put_all(recording, chunks, origin)
         if continued and repeated < count:
             stop = first + count + recording.skipped[NO_CLICK]
             series = _Series(name=_series_of(path), newest_origin=origin, newest_first_pulse=first, next_pulse=stop)
@@ -180,6 +176,13 @@ class Watcher:
                 erase_file(part)
         if path.is_dir():
             path.rmdir()
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(mode=0o700, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot watch the folder {path}: {error.strerror}") from None
 
 
 def _by_name(path: Path) -> list[str]:

@@ -6,11 +6,14 @@
     falls further, or leaps   a new run           dropped, but for new records past the end of the run
 
 After known content, small pieces are dropped until so many records have passed unrecognized that they must be new.
+
+What another link took goes through the same steps, and is left out last. So runs and numbers come out as they do at a
+peer that knows nothing of that link.
 """
 
 import asyncio
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import structlog
@@ -22,19 +25,20 @@ from common.party import Party
 from common.sources.chunks import Chunk, Dense, Sparse, TimeTags
 from common.sources.expected import Expected
 from common.sources.feed import cut, record_count
-from common.sources.fingerprints import COARSE, FINE, Fingerprints, Memory, fingerprint
+from common.sources.fingerprints import COARSE, DOUBT_SPACINGS, FINE, Fingerprints, Memory, fingerprint
 from common.sources.ledger import Ledger
 from common.sources.order import beyond, breaks, span, stretches
+from common.sources.other_links import SKIPPED, OtherLinks, skipped_note
 from common.sources.readers.recording import Recording
 from common.sources.spool import Spool
 
 log = structlog.get_logger()
 
-DOUBT_SPACINGS = 32  # known input this long has no fingerprint with a chance of about e^-32
 COARSE_PULSES = 2**20  # Alice's dense chunks of this size get coarse fingerprints; Bob's clicks always get fine ones
 FILE, STREAM = "file ", "stream "  # how the name of an origin begins
 STREAMS_KEPT = 100
-COUNTERS = ("received_records", "repeated_records", "restarts", "gaps", "missing_pulses", "refusals")
+SKIPPED_NAMES_KEPT = 20
+COUNTERS = ("received_records", "repeated_records", SKIPPED, "restarts", "gaps", "missing_pulses", "refusals")
 
 
 class Progress(BaseModel):
@@ -42,7 +46,9 @@ class Progress(BaseModel):
     last: int | None = None  # the highest pulse number or time that the run has
     latest: int | None = None  # the last that arrived, whether it was kept or not
     doubt: int = 0  # records that must still pass unrecognized
+    link_doubt: int | None = None  # the same, after input that another link took
     counts: Counter[str] = Counter()
+    skipped: dict[str, int] = {}  # the latest files or streams with records that another link took, and how many
 
 
 @dataclass(repr=False)
@@ -58,8 +64,9 @@ class _Change:
 class Intake:
     """An origin is a file or a stream. How many of its records are taken is stored in one step with the records."""
 
-    def __init__(self, ledger: Ledger, spool: Spool, expected: Expected) -> None:
+    def __init__(self, ledger: Ledger, spool: Spool, expected: Expected, others: OtherLinks | None = None) -> None:
         self.expected = expected
+        self.others = others or OtherLinks(ledger)
         self._ledger = ledger
         self._spool = spool
         self._turn = asyncio.Lock()
@@ -69,29 +76,28 @@ class Intake:
         self._tail = Bits.zeros(0)
         self._trouble = ""
         self._refusals = 0
+        self._left_out: Callable[[], list[str]] = list  # of the latest file or stream
 
-    async def put(self, chunk: Chunk, origin: str, offset: int) -> int:
-        """Waits for room, and returns how many records it dropped as repeats once the others are durable.
+    async def put(self, chunk: Chunk, origin: str, offset: int, name: str = "") -> int:
+        """Waits for room, and returns how many records it dropped as used before, once the others are durable.
 
-        `offset` records of the origin precede the chunk.
+        `offset` records of the origin precede the chunk. `name` is what the status calls it.
         """
         async with self._turn:
             await self._spool.room()
-            return await self._spool.change(self._put, chunk, origin, offset)
+            return await self._spool.change(self._put, chunk, origin, offset, name or f"the {origin}")
 
-    async def put_all(self, chunks: Iterator[Chunk], origin: str, name: str) -> tuple[int, int]:
-        """A whole origin, from its start. Returns how many records it has, and how many of them were repeats."""
-        count = repeated = 0
+    async def put_all(self, recording: Recording, chunks: Iterator[Chunk], origin: str) -> tuple[int, int]:
+        """A whole origin, from its start. Returns how many records it has, and how many this link had before."""
+        self._left_out = recording.left_out
+        name, count, before = recording.name, 0, self._progress.counts
         while chunk := await asyncio.to_thread(next, chunks, None):
-            repeated += await self.put(chunk, origin, count)
+            if await self.put(chunk, origin, count, name):
+                whose = "input that an earlier link took" if self._since(before, SKIPPED) else "earlier input"
+                self.complain(f"{name} repeats {whose}; that part of it was dropped")
             count += record_count(chunk)
-            if repeated:
-                self.complain(f"{name} repeats earlier input; that part of it was dropped")
-        return count, repeated
-
-    def begin(self, recording: Recording) -> None:
-        """From now on, the status names what this file or stream leaves out."""
-        self._spool.recording = recording
+        log_left_out(recording.left_out())
+        return count, self._since(before, "repeated_records")
 
     async def taken(self, origin: str) -> int:
         return await self._ledger.run(self._taken, origin)
@@ -112,24 +118,30 @@ class Intake:
     def trouble(self) -> str:
         return self._trouble
 
+    def notes(self) -> list[str]:
+        skipped = [skipped_note(name, count) for name, count in self._progress.skipped.items()]
+        return self.others.warnings + skipped + self._left_out()
+
+    def _since(self, before: Counter[str], *names: str) -> int:
+        return sum(self._progress.counts[name] - before[name] for name in names)
+
     def _taken(self, origin: str) -> int:
         row = self._ledger.db.execute("SELECT taken FROM origins WHERE name = ?", (origin,)).fetchone()
         return int(row[0]) if row else 0
 
-    def _put(self, chunk: Chunk, origin: str, offset: int) -> int:
+    def _put(self, chunk: Chunk, origin: str, offset: int, name: str) -> int:
         chunk, taken, stop = self.expected.checked(chunk), self._taken(origin), offset + record_count(chunk)
         if stop <= max(taken, offset):
             return 0
         chunk = cut(chunk, max(0, taken - offset), record_count(chunk))
         change = _Change(self._progress.model_copy(deep=True), self._tail)
-        progress = change.progress
+        progress, before = change.progress, self._progress.counts
         if not taken:
             progress.doubt = 0
         progress.counts["received_records"] += record_count(chunk)
 
         def save() -> None:
-            for each in change.fingerprints:
-                self._memory.save(each)
+            rows = [row for each in change.fingerprints for row in self._memory.save(each)]
             self._ledger.record(progress=progress.model_dump_json())
             self._ledger.db.execute("REPLACE INTO origins VALUES (?, ?, 0)", (origin, stop))
             self._ledger.db.execute(
@@ -137,17 +149,22 @@ class Intake:
                 "(SELECT name FROM origins WHERE name GLOB ? ORDER BY rowid DESC LIMIT -1 OFFSET ?)",
                 (f"{STREAM}*", STREAMS_KEPT),
             )
+            note(rows)
 
         try:
-            for stretch in stretches(chunk):
-                self._screen(stretch, change, opens=not taken)
-            self._spool.store(change.kept, save)
+            with self.others.excluded() as note:
+                for stretch in stretches(chunk):
+                    self._screen(stretch, change, opens=not taken)
+                if skipped := progress.counts[SKIPPED] - before[SKIPPED]:
+                    name = printable(name)
+                    progress.skipped[name] = progress.skipped.pop(name, 0) + skipped
+                    progress.skipped = dict(list(progress.skipped.items())[-SKIPPED_NAMES_KEPT:])
+                self._spool.store(change.kept, save)
         except Exception:
             self._memory = Memory(self._ledger)  # or the sender's next try would look like a repeat
             raise
-        repeated = progress.counts["repeated_records"] - self._progress.counts["repeated_records"]
         self._progress, self._tail = progress, change.tail
-        return repeated
+        return self._since(before, "repeated_records", SKIPPED)
 
     def _screen(self, stretch: Chunk, change: _Change, opens: bool) -> None:
         progress, count = change.progress, record_count(stretch)
@@ -161,7 +178,7 @@ class Intake:
             if self._is_new(stretch, change, opens=True):
                 progress.counts["restarts"] += progress.last is not None
                 progress.run, progress.last = self._spool.stop + sum(record_count(c) for _, c in change.kept), last
-                change.kept.append((progress.run, stretch))
+                self._keep(stretch, change, opens=True)
                 return
             if progress.last is None or first > progress.last:
                 progress.counts["repeated_records"] += count
@@ -175,9 +192,17 @@ class Intake:
             if isinstance(stretch, Dense) and (missing := stretch.first_pulse - progress.last - 1):
                 progress.counts.update(gaps=1, missing_pulses=missing)
             progress.last = max(progress.last, last)
-            change.kept.append((progress.run, stretch))
+            self._keep(stretch, change, opens)
             count -= record_count(stretch)
         progress.counts["repeated_records"] += count
+
+    def _keep(self, stretch: Chunk, change: _Change, opens: bool) -> None:
+        """After `_is_new`: all of the stretch that no other link took."""
+        progress, count = change.progress, record_count(stretch)
+        used, progress.link_doubt = self.others.took(change.fingerprints[-1], count, opens, progress.link_doubt)
+        progress.counts[SKIPPED] += used
+        if used < count:
+            change.kept.append((progress.run, cut(stretch, used, count)))
 
     def _is_new(self, stretch: Chunk, change: _Change, opens: bool) -> bool:
         found = fingerprint(stretch, change.tail, finest_tier(stretch, self.expected), opens)
@@ -191,6 +216,11 @@ class Intake:
         self._memory.add(found)
         change.fingerprints.append(found)
         return True
+
+
+def log_left_out(notes: list[str]) -> None:
+    for note in notes:
+        log.info("input left out", what=printable(note))
 
 
 def finest_tier(chunk: Chunk, expected: Expected) -> int:

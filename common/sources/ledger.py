@@ -16,6 +16,7 @@ from common.errors import StoreError
 T = TypeVar("T")
 
 FORMAT_VERSION = 1  # of the tables, and of the spool's files
+FOLDER = "input"  # within the pool's
 DATABASE = "input.sqlite"
 SCHEMA = f"""
     BEGIN;

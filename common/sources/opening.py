@@ -15,13 +15,15 @@ from common.site.inputs import FileInput, FolderInput, GrpcInput, LiveInput, Pip
 from common.site.settings import Settings
 from common.sources.expected import Expected
 from common.sources.feed import Feed
-from common.sources.folder import Watcher
+from common.sources.folder import Watcher, make_folder
 from common.sources.intake import Intake
 from common.sources.interface import AliceSource, BobSource, RecordKind
 from common.sources.laser import LaserAlice, LaserBob
-from common.sources.ledger import Ledger
+from common.sources.ledger import FOLDER, Ledger
 from common.sources.marks import is_marked
+from common.sources.other_links import OtherLinks
 from common.sources.pipe import PipeReader
+from common.sources.places import open_other_links
 from common.sources.pulses.alice import PulseAlice
 from common.sources.pulses.bob import PulseBob
 from common.sources.readers import open_records
@@ -30,8 +32,6 @@ from common.sources.simulator import SimulatedAlice, SimulatedBob
 from common.sources.spool import Spool
 
 log = structlog.get_logger()
-
-FOLDER = "input"  # within the pool's
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,8 @@ async def _open_file(settings: Settings, file: FileInput) -> AsyncIterator[Input
     expected.check_mark(is_marked(file.path))
     with closing(Ledger(settings.pool.state_dir / FOLDER)) as ledger:
         await _spool_for("a file", ledger, expected)
-        yield _sources(settings, *open_recorded(recording, file.layout, expected, ledger))
+        others = await ledger.run(open_other_links, settings, file, ledger) if file.remember else OtherLinks(ledger)
+        yield _sources(settings, *open_recorded(recording, file.layout, expected, ledger, others))
 
 
 @asynccontextmanager
@@ -76,7 +77,10 @@ async def _open_live(settings: Settings, live: LiveInput) -> AsyncIterator[Input
     expected = _expected(settings, live.records)
     with closing(Ledger(settings.pool.state_dir / FOLDER)) as ledger:
         spool = await _spool_for(live.records, ledger, expected, live.spool_bytes)
-        intake = Intake(ledger, spool, expected)
+        if isinstance(live, FolderInput):
+            make_folder(live.path)
+        intake = Intake(ledger, spool, expected, await ledger.run(open_other_links, settings, live, ledger))
+        spool.intake_notes = intake.notes
         spool.observed.append(intake)
         hardware = _sources(settings, spool, None)
         if isinstance(live, GrpcInput):

@@ -88,8 +88,7 @@ class PipeReader:
             stream = cast(IO[bytes], reading)
             recording = await asyncio.to_thread(open_stream, stream, self._name, expected.party, self._layout)
             expected.check_mark(opens_with_mark(reading.head))
-            self._intake.begin(recording)
-            await self._intake.put_all(recording.chunks(), STREAM + uuid.uuid4().hex, self._name)
+            await self._intake.put_all(recording, recording.chunks(), STREAM + uuid.uuid4().hex)
         except (InputError, StoreError) as error:
             if reading.head:
                 reason = str(error) if self._name in str(error) else f"{self._name}: {error}"

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from pathlib import Path
 
 from common.errors import InputError
 from common.kernels.bits import Bits
@@ -11,22 +12,78 @@ from common.sources.expected import Expected
 from common.sources.feed import cut, record_count
 from common.sources.file_feed import FileFeed
 from common.sources.fingerprints import Memory, fingerprint
-from common.sources.intake import finest_tier
+from common.sources.intake import finest_tier, log_left_out
 from common.sources.ledger import Ledger
 from common.sources.order import beyond, breaks, span, stretches
+from common.sources.other_links import SKIPPED, OtherLinks, skipped_note
 from common.sources.readers import Recording
 
 
-def open_recorded(recording: Recording, layout: Layout, expected: Expected, ledger: Ledger) -> tuple[FileFeed, int]:
+def open_recorded(
+    recording: Recording, layout: Layout, expected: Expected, ledger: Ledger, others: OtherLinks
+) -> tuple[FileFeed, int]:
     """The feed, and its first run. Another file than last time, or the same one changed, follows all earlier input."""
     states = [(facts.st_size, facts.st_mtime_ns) for facts in (path.stat() for path in recording.paths)]
     identity = hashlib.sha256(f"{states} {layout.model_dump_json()}".encode()).hexdigest()
     with ledger.transaction():
         if ledger.fact("file", "") != identity:
-            ledger.record(file=identity, file_position=ledger.fact("stop", 0))
+            ledger.record(file=identity, file_position=ledger.fact("stop", 0), file_skipped=0)
         first = ledger.fact("file_position", 0)
-    chunks = _unrepeated(_in_runs(recording, expected, first), recording.name, expected, ledger, first)
-    return FileFeed(recording.kind, chunks, ledger, first, recording.left_out), first
+    others.warn_if_older(Path(recording.name), max(changed_ns for _, changed_ns in states))
+    start = _UsedStart(recording, expected, ledger, others, first)
+    chunks = _unrepeated(start.rest(), recording.name, expected, ledger, others, first)
+    return FileFeed(recording.kind, chunks, ledger, first, start.notes, start.counters), first
+
+
+class _UsedStart:
+    """The part at the start of the file that another link took. It may have stopped early, or the file has grown."""
+
+    def __init__(
+        self, recording: Recording, expected: Expected, ledger: Ledger, others: OtherLinks, first: int
+    ) -> None:
+        self._recording = recording
+        self._expected = expected
+        self._ledger = ledger
+        self._others = others
+        self._first = first
+        self._count = ledger.fact("file_skipped", 0)
+
+    def rest(self) -> Iterator[tuple[int, Chunk]]:
+        chunks = _in_runs(self._recording, self._expected, self._first)
+        # Positions count from the end of the used part, so that stays where it is once records have passed.
+        if self._others.known and self._ledger.fact("stop", 0) == self._first:
+            self._measure()
+        passed = 0
+        for run, chunk in chunks:
+            count = record_count(chunk)
+            if passed + count > self._count:
+                yield run, cut(chunk, max(0, self._count - passed), count)
+            passed += count
+        log_left_out(self._left_out())
+        if self._count and self._count >= passed:
+            raise InputError(f"{self._recording.name}: an earlier link took its records, and they give key only once")
+
+    def notes(self) -> list[str]:
+        return self._others.warnings + self._left_out()
+
+    def counters(self) -> dict[str, int]:
+        return {SKIPPED: self._count}
+
+    def _left_out(self) -> list[str]:
+        skipped = [skipped_note(self._recording.name, self._count)] if self._count else []
+        return skipped + self._recording.left_out()
+
+    def _measure(self) -> None:
+        self._count, tail, last_run, doubt = 0, Bits.zeros(0), None, None
+        for run, chunk in _in_runs(self._recording, self._expected, self._first):
+            opens, count = run != last_run, record_count(chunk)
+            found = fingerprint(chunk, tail, finest_tier(chunk, self._expected), opens)
+            used, doubt = self._others.took(found, count, opens, doubt)
+            self._count, tail, last_run = self._count + used, found.tail, run
+            if used < count:
+                break
+        with self._ledger.transaction():
+            self._ledger.record(file_skipped=self._count)
 
 
 def _in_runs(recording: Recording, expected: Expected, first_run: int) -> Iterator[tuple[int, Chunk]]:
@@ -48,7 +105,12 @@ def _in_runs(recording: Recording, expected: Expected, first_run: int) -> Iterat
 
 
 def _unrepeated(
-    chunks: Iterator[tuple[int, Chunk]], name: str, expected: Expected, ledger: Ledger, position: int
+    chunks: Iterator[tuple[int, Chunk]],
+    name: str,
+    expected: Expected,
+    ledger: Ledger,
+    others: OtherLinks,
+    position: int,
 ) -> Iterator[tuple[int, Chunk]]:
     """Ends at the first records that were read before. Those before the ledger's `stop` have passed already."""
     memory, tail, first = Memory(ledger), Bits.zeros(0), position
@@ -56,13 +118,15 @@ def _unrepeated(
         count, passed = record_count(chunk), max(0, ledger.fact("stop", 0) - position)
         if passed < count:
             found = fingerprint(cut(chunk, passed, count), tail, finest_tier(chunk, expected), position == first)
+            which = "its records" if position == first else f"the records after the first {position - first:,}"
             if memory.recognizes(found):
                 what = f"themselves after {found.period:,}" if found.period else "records that were read before"
-                which = "its records" if position == first else f"the records after the first {position - first:,}"
                 raise InputError(f"{name}: {which} repeat {what}, and a repetition gives no secret key")
-            with ledger.transaction():
-                memory.save(found)
+            with others.excluded() as note, ledger.transaction():
+                if others.took(found, count, opens=False, doubt=0)[0]:
+                    raise InputError(f"{name}: another link took {which}, and they give key only once")
                 ledger.record(stop=position + count)
+                note(memory.save(found))
             memory.add(found)
             tail = found.tail
         position += count

@@ -24,7 +24,6 @@ from common.sources.chunks import Chunk, Dense, Sparse, TimeTags
 from common.sources.feed import Feed, Piece, cut, record_count, size_bytes
 from common.sources.interface import RecordKind, Records
 from common.sources.ledger import Ledger
-from common.sources.readers.recording import Recording
 
 T = TypeVar("T")
 log = structlog.get_logger()
@@ -61,7 +60,7 @@ class Spool(Feed):
         self._damaged_records = 0
         self._trouble = ""
         self.observed: list[Observed] = []  # what fills it; their counters and trouble show as its own
-        self.recording: Recording | None = None  # the latest file or stream that was read into it
+        self.intake_notes: Callable[[], list[str]] = list
         with ledger.transaction():
             self.start, self.stop, self.note = ledger.fact("start", 0), ledger.fact("stop", 0), ledger.fact("note", b"")
             self._entries = [Entry(*row) for row in ledger.db.execute("SELECT * FROM pieces ORDER BY position")]
@@ -142,7 +141,7 @@ class Spool(Feed):
         return "; ".join(filter(None, (*(each.trouble() for each in self.observed), self._trouble, full)))
 
     def notes(self) -> list[str]:
-        return [] if self.recording is None else self.recording.left_out()
+        return self.intake_notes()
 
     def _wake(self) -> None:
         self._changed.set()

@@ -118,6 +118,7 @@ async def test_overlaps_gaps_disorder_and_restarts(site):
     assert site.intake.counters() == {
         "received_records": 42_006,
         "repeated_records": 13_000,
+        "earlier_link_records": 0,
         "restarts": 2,
         "gaps": 1,
         "missing_pulses": 1000,

@@ -104,7 +104,7 @@ async def test_a_half_written_file_waits_and_a_bad_one_stops_nothing(tmp_path):
     async with open_input(settings) as opened:
         bob, received = opened.bob(), bob.counters()["received_records"]
         await until(lambda: bob.counters()["refusals"])
-        assert bob.counters()["received_records"] == received and len(list(incoming.iterdir())) == 3
+        assert bob.counters()["received_records"] == received and len(list(incoming.glob("run*"))) == 3
 
 
 async def test_files_without_numbers_go_on_from_one_another_and_wait_for_a_bad_one(tmp_path):
@@ -121,7 +121,7 @@ async def test_files_without_numbers_go_on_from_one_another_and_wait_for_a_bad_o
         bob = opened.bob()
         await until(lambda: "part3.csv goes on from a file that was refused" in bob.trouble())
         (incoming / "part2.csv").write_text(texts[1])
-        await until(lambda: not any(incoming.iterdir()))
+        await until(lambda: not any(incoming.glob("part*")))
         pulses = np.flatnonzero(rows.ravel() != "none")[256:]
         assert (await bob.read(0, len(pulses), 0.5)).stamps.tolist() == pulses.tolist()
     assert (tmp_path / "kept.csv").read_text() == texts[0]
