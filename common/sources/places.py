@@ -98,6 +98,9 @@ def _can_write(path: Path, faults: list[str]) -> bool:
         return False
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not path.parent.stat().st_mode & 0o222:  # which would not stop root
+            faults.append(f"{path.parent} is read-only")
+            return False
         with locked(path) as file:
             file.commit()  # under no name, so the link merges with it when it next takes the lock
     except OSError as error:
