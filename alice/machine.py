@@ -27,11 +27,12 @@ from common.wire import link_pb2 as wire
 async def distill(source: AliceSource, block: Block) -> None:
     records = await key_sift(block, source)
     sifted = await basis_sift(block, records)
+    await examine_hardware(block, source, sifted)
     await block.wait_for_turn()
     strategy = await choose_bases(block, sifted)
     bits = await block.compute(sifted.string, strategy.keep_x, strategy.keep_z)
     counts = await reconcile_and_verify(block, sifted, strategy, bits)
-    length = estimate(block, counts)
+    length = await estimate(block, counts)
     key = await amplify(block, bits, length.key_bits)
     await commit_key(block, key, length)
 
@@ -82,6 +83,13 @@ async def basis_sift(block: Block, records: Records) -> Sifted:
     return await block.swap_bases(records)
 
 
+async def examine_hardware(block: Block, source: AliceSource, sifted: Sifted) -> None:
+    """What her records show of the source, the detectors and Bob's times. The key will pay for it."""
+    timing_leak = await block.compute(source.timing_leak, block.terms.timing_epsilon)
+    block.evidence.enter_source(await block.compute(source.source_percent), timing_leak)
+    await block.compute(block.evidence.enter_bits, sifted.x.bits, sifted.z.bits)
+
+
 async def choose_bases(block: Block, sifted: Sifted) -> wire.Strategy:
     """A basis that would add less than it costs is disclosed, and serves the estimate only."""
     strategy = await strategies.choose(block, sifted)
@@ -89,8 +97,9 @@ async def choose_bases(block: Block, sifted: Sifted) -> wire.Strategy:
     if not (strategy.keep_x or strategy.keep_z):
         verdict = await block.receive(wire.Verdict)
         block.report.disclosed_bits = block.report.sifted_bits
-        block.account.enter_errors(sifted.counts(verdict.errors_x, verdict.errors_z, False, False))
-        raise BlockAborted(await strategies.why_too_short(block))
+        counts = sifted.counts(verdict.errors_x, verdict.errors_z, False, False)
+        block.account.enter_errors(counts, verdict.unequal_errors)
+        raise BlockAborted(await asyncio.to_thread(strategies.why_too_short, block, counts))
     return strategy
 
 
@@ -108,11 +117,13 @@ async def reconcile_and_verify(block: Block, sifted: Sifted, strategy: wire.Stra
                 parities = await block.compute(next_parities, alice, await send_parities(block, parities))
                 block.report.reconciliation = alice.method
             block.step("verify")
-            await block.send(wire.Verification(hash=await block.encrypt(await block.hash(bits), Purpose.VERIFICATION)))
+            padded_hash = await block.encrypt(await block.hash(bits), Purpose.VERIFICATION)
+            await block.send(wire.Verification(hash=padded_hash, findings=block.evidence.tell()))
             verdict = await block.receive(wire.Verdict)
             if verdict.equal:
                 counts = sifted.counts(verdict.errors_x, verdict.errors_z, strategy.keep_x, strategy.keep_z)
-                block.account.enter_errors(counts)
+                block.account.enter_errors(counts, verdict.unequal_errors)
+                block.evidence.hear(verdict.findings)
                 return counts
         raise ReconciliationFailed(f"the two strings still differ after {VERIFICATIONS} verifications")
     except ReconciliationFailed as failure:
@@ -141,9 +152,9 @@ async def send_parities(block: Block, parities: Bits) -> bytes:
     return answer
 
 
-def estimate(block: Block, counts: Counts) -> KeyLength:
+async def estimate(block: Block, counts: Counts) -> KeyLength:
     """The errors of each basis bound the phase errors of the other, and `Finite:PAkey` gives l."""
-    return block.account.key_length(counts)
+    return await block.compute(block.account.key_length, counts)
 
 
 async def amplify(block: Block, bits: Bits, key_bits: int) -> Bits:

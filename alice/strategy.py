@@ -1,15 +1,21 @@
-"""Alice's choices for a block. They rest on counts and on earlier blocks, never on this block's bits or errors."""
+"""Alice's choices for a block. Which bases make key never rests on this block's bits or errors."""
 
 import asyncio
 import math
 import os
+from dataclasses import replace
 
 from common.pool.state import Lane
 from common.protocol import pacing
 from common.protocol.block import VERIFICATIONS, Block
 from common.protocol.costs import FIXED_TAGS, Costs
+from common.protocol.premises import costliest, premises
 from common.protocol.sifted import Sifted
-from common.security.outlook import detections_needed, outlook
+from common.security.analysis import Analysis
+from common.security.counts import Counts
+from common.security.decoy import Decoy
+from common.security.hardware import Hardware
+from common.security.outlook import Outlook, detections_needed, outlook
 from common.wire.link_pb2 import Strategy
 
 FULL_SHARE = 0.98  # where some clicks have no partner, the last few would take many batches
@@ -35,10 +41,7 @@ async def choose(block: Block, sifted: Sifted) -> Strategy:
     max_round_trips = max(1, min(MAX_ROUND_TRIPS, spare_tags * 3 // 4))  # the rest is for the next key sift
     costs = Costs(terms.tag_bits, terms.method, int(1000 * block.line.round_trip_seconds), max_round_trips)
     error_rate = block.side.sizer.error_rate(block.pool.state)
-    intensities = tuple((each.n_x, each.n_z) for each in block.report.intensities)
-    view = await asyncio.to_thread(
-        outlook, terms.analysis, len(sifted.x.bits), len(sifted.z.bits), error_rate, costs, intensities
-    )
+    view = await asyncio.to_thread(_outlook, block, sifted, error_rate, costs)
     hash_bits = (VERIFICATIONS + 1) * terms.tag_bits
     return Strategy(
         keep_x=view.keep_x,
@@ -54,9 +57,37 @@ async def choose(block: Block, sifted: Sifted) -> Strategy:
     )
 
 
-async def why_too_short(block: Block) -> str:
+def _outlook(block: Block, sifted: Sifted, error_rate: float, costs: Costs) -> Outlook:
+    """What her bits show of the hardware only tells her when to give up, so that no parities are spent in vain."""
+    evidence, analysis = block.evidence, _analysis(block)
+    intensities = tuple((each.n_x, each.n_z) for each in block.report.intensities)
+
+    def cost(bits: int, rate: float) -> float:
+        return costs(bits, rate) + evidence.timing_bits(bits)
+
+    def view(hardware: Hardware) -> Outlook:
+        return outlook(analysis, len(sifted.x.bits), len(sifted.z.bits), error_rate, cost, intensities, hardware)
+
+    declared = view(evidence.declared())
+    if evidence.seen() == evidence.declared():
+        return declared
+    seen = view(evidence.seen())
+    if not (seen.keep_x or seen.keep_z):
+        return seen
+    return replace(declared, hopeless_error_rate=min(declared.hopeless_error_rate, seen.hopeless_error_rate))
+
+
+def _analysis(block: Block) -> Analysis:
+    """A decoy link keeps Z by itself only where Alice favours it: more bits in Z may be Eve's doing."""
+    analysis = block.terms.analysis
+    if isinstance(analysis, Decoy) and analysis.key_basis == "auto" and not block.evidence.favours_z:
+        return replace(analysis, key_basis="X")
+    return analysis
+
+
+def why_too_short(block: Block, counts: Counts) -> str:
     """For a block that could give no net key even without errors."""
-    report, terms = block.report, block.terms
+    report, terms, analysis = block.report, block.terms, _analysis(block)
     if not report.sifted_bits:
         return "the bases never agreed, so the block has no sifted bits"
     if report.n_x == 0 or report.n_z == 0:
@@ -64,8 +95,15 @@ async def why_too_short(block: Block) -> str:
         return f"the {empty} basis is empty, so nothing bounds the phase errors of the {other} basis"
     p_x = 1 / (1 + math.sqrt(report.n_z / report.n_x)) if report.n_x and report.n_z else None
     rate, costs = report.error_rate or 0, Costs(terms.tag_bits, terms.method)
-    needed = await asyncio.to_thread(detections_needed, terms.analysis, rate, costs, p_x)
     facts = f"{report.sifted_bits:,} sifted bits with {report.errors:,} errors give no key"
+    intensities = tuple((each.n_x, each.n_z) for each in counts.intensities)
+    exact = replace(analysis, low=(), high=()) if isinstance(analysis, Decoy) else analysis
+    ideal = outlook(exact, counts.n_x, counts.n_z, rate, costs, intensities)
+    if ideal.net_bits > 0:
+        kept = replace(counts, keep_x=ideal.keep_x, keep_z=ideal.keep_z)
+        if cause := costliest(premises(block.evidence, kept, 0, 0)):
+            return f"{facts}: {cause}"
+    needed = detections_needed(analysis, rate, costs, p_x, block.evidence.seen())
     if needed is None:
         return f"{facts}, and at an error rate of {rate:.1%} no longer block would"
     if needed <= report.detections and report.intensities:

@@ -6,7 +6,7 @@ from common.link.channel import AbortedByPeer
 from common.protocol.block import Block
 from common.protocol.sifted import Sifted, peer_bits
 from common.security.counts import Counts
-from common.sources.checks import check_errors, diagnose
+from common.sources.checks import diagnose, errors_are_unequal
 from common.wire.link_pb2 import Strategy, Verdict
 
 
@@ -18,12 +18,13 @@ def count(block: Block, sifted: Sifted, strategy: Strategy, corrected: Bits) -> 
     wrong = alices ^ sifted.string(True, True)
     errors_x, errors_z = sifted.x.count(wrong[:n_x]), sifted.z.count(wrong[n_x:])
     counts = sifted.counts(errors_x, errors_z, strategy.keep_x, strategy.keep_z)
-    block.account.enter_errors(counts)
+    block.evidence.enter_bits(alices[:n_x], alices[n_x:])
 
     ones, on_ones = alices.count(), (alices & wrong).count()
     on_zeros = counts.errors_x + counts.errors_z - on_ones
-    block.report.warnings += check_errors(on_zeros, len(alices) - ones, on_ones, ones)
-    return Verdict(equal=True, errors_x=errors_x, errors_z=errors_z), counts
+    unequal = errors_are_unequal(on_zeros, len(alices) - ones, on_ones, ones)
+    block.account.enter_errors(counts, unequal)
+    return Verdict(equal=True, errors_x=errors_x, errors_z=errors_z, unequal_errors=unequal), counts
 
 
 def explain(sifted: Sifted, abort: AbortedByPeer) -> BlockAborted:

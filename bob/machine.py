@@ -29,7 +29,7 @@ async def distill(source: BobSource, block: Block) -> None:
     await block.wait_for_turn()
     strategy = await hear_bases_chosen(block, sifted)
     bits, counts = await reconcile_and_verify(block, sifted, strategy)
-    length = estimate(block, counts)
+    length = await estimate(block, counts)
     key = await amplify(block, bits, length.key_bits)
     await commit_key(block, key, length)
 
@@ -100,9 +100,12 @@ async def reconcile_and_verify(block: Block, sifted: Sifted, strategy: wire.Stra
                 await answer_parities(block, bob)
             block.step("verify")
             bits = await block.compute(bob.corrected)
-            alices_hash = await block.decrypt((await block.receive(wire.Verification)).hash, Purpose.VERIFICATION)
+            verification = await block.receive(wire.Verification)
+            alices_hash = await block.decrypt(verification.hash, Purpose.VERIFICATION)
             if await block.hash(bits) == alices_hash:
                 verdict, counts = await block.compute(errors.count, block, sifted, strategy, bits)
+                block.evidence.hear(verification.findings)
+                verdict.findings.CopyFrom(block.evidence.tell())
                 await block.send(verdict)
                 return bits, counts
             await block.send(wire.Verdict(equal=False))
@@ -123,9 +126,9 @@ async def answer_parities(block: Block, bob: reconciler.Bob) -> None:
     block.report.reconciliation = bob.method
 
 
-def estimate(block: Block, counts: Counts) -> KeyLength:
+async def estimate(block: Block, counts: Counts) -> KeyLength:
     """He works out l for himself, from the errors that he counted."""
-    return block.account.key_length(counts)
+    return await block.compute(block.account.key_length, counts)
 
 
 async def amplify(block: Block, bits: Bits, key_bits: int) -> Bits:

@@ -18,6 +18,15 @@ class IntensityCounts(BaseModel):
     errors_z: int | None = None
 
 
+class Premise(BaseModel):
+    """One thing that a block's ζ rests on."""
+
+    item: str
+    status: Literal["declared", "tested", "assumed"]
+    detail: str
+    paid_bits: int = 0
+
+
 class BlockReport(BaseModel):
     """Where the bits of one block went."""
 
@@ -54,6 +63,11 @@ class BlockReport(BaseModel):
     warnings: list[str] = Field([], description="What looks wrong with the hardware, and did not stop the block.")
     intensities: list[IntensityCounts] = Field(
         [], description="On a decoy link: `n_x`, `n_z`, `errors_x` and `errors_z` for each `intensity`."
+    )
+    rests_on: list[Premise] = Field(
+        [],
+        description="What ζ rests on: each `item` with its `status` (`declared`, `tested` or `assumed`), a `detail`, "
+        "and the `paid_bits` that it took off l.",
     )
 
     @property

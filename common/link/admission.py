@@ -18,7 +18,7 @@ from common.link.stream import Stream
 from common.party import Party
 from common.wire.link_pb2 import Standing
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 MAGIC = b"qkdpost\0"
 CHALLENGE = struct.Struct(">8sI16s16s")  # magic, protocol version, link ID, nonce
 MAC_BYTES = 32

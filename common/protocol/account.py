@@ -5,31 +5,41 @@ from dataclasses import replace
 
 from common.errors import BlockAborted
 from common.link.channel import Channel
+from common.party import Party
 from common.pool.books import INTERRUPTED
+from common.protocol.evidence import Evidence
+from common.protocol.premises import costliest, premises
 from common.protocol.sifted import Sifted
 from common.protocol.terms import Terms
 from common.reports import BlockReport, IntensityCounts
 from common.security.budget import forgery_probability, zeta_of
-from common.security.counts import Counts, KeyLength, entropy
+from common.security.counts import Counts, KeyLength, entropy, leak_reason
 
 CLOSING_TAGS = 3  # Deposit, the key's hash in it, and Stored: they come after the account is drawn up
 CLOSING_MESSAGE_BITS = 8 * 1024  # the most that either of those two messages may hash
+MORE_BITS_IN_Z = "X is the key basis, and Z has far more sifted bits; key_basis = Z (--key-basis) may give more key"
+UNEQUAL_ERRORS = (
+    "one bit value errs much more often than the other. The channel can cause that, and the proof allows it; "
+    "if a detector is noisier or less efficient than the others, declare it in security.imperfections"
+)
 
 
 class Account:
-    def __init__(self, terms: Terms, channel: Channel, simulated: bool) -> None:
+    def __init__(self, terms: Terms, channel: Channel, party: Party, simulated: bool) -> None:
         self.report = BlockReport(
             block=channel.block,
             simulated=simulated,
             assumptions=terms.assumptions,
             parities_encrypted=terms.encrypts_parities,
         )
+        self.evidence = Evidence(terms, party)
         self.hashes = 0  # verification tags
         self.hashed_bits = 0  # what they were taken of
         self.answer_bits = 0
         self._terms = terms
         self._channel = channel
         self._start: float | None = None
+        self._lengths: list[KeyLength] = []  # for the hardware as declared, and as seen
 
     def start_clock(self) -> None:
         self._start = self._start or time.monotonic()
@@ -48,6 +58,10 @@ class Account:
             IntensityCounts(intensity=intensity, n_x=n_x, n_z=n_z)
             for intensity, n_x, n_z in zip(self._terms.intensities, sifted.x.sizes, sifted.z.sizes, strict=False)
         ]
+        self.evidence.enter_detections(sifted.detections, report.sifted_bits)
+        is_free = self._terms.intensities and self._terms.security.key_basis == "auto"
+        if is_free and not self.evidence.favours_z and len(sifted.z.bits) > 2 * len(sifted.x.bits):
+            report.warnings.append(MORE_BITS_IN_Z)
 
     def enter_parities(self, bits: int) -> None:
         self.report.parity_bits += bits
@@ -57,8 +71,10 @@ class Account:
         self.report.reconciliation_tag_bits += 2 * self._terms.tag_bits
         self.answer_bits += 8 * len(answer)
 
-    def enter_errors(self, counts: Counts) -> None:
+    def enter_errors(self, counts: Counts, are_unequal: bool) -> None:
         report = self.report
+        if are_unequal:
+            report.warnings.append(UNEQUAL_ERRORS)
         report.errors = counts.errors_x + counts.errors_z
         report.error_rate = report.errors / report.sifted_bits if report.sifted_bits else None
         if report.n_x is not None:
@@ -72,15 +88,28 @@ class Account:
 
     def key_length(self, counts: Counts) -> KeyLength:
         """l, from this side's own count of what became public. Raises BlockAborted if it is 0."""
-        leaked_bits = 0 if self._terms.encrypts_parities else self.report.parity_bits
+        evidence = self.evidence
+        leaked_bits = clear_parity_bits = 0 if self._terms.encrypts_parities else self.report.parity_bits
         if counts.intensities:
             # The paper's proof lets Eve know the error pattern. The decoy proofs do not, so all that Bob said of it
             # counts: his answers and his verdicts here, and his error counts in the analysis.
             leaked_bits += self.answer_bits + self.hashes
-        length = self._terms.analysis.key_length(replace(counts, leaked_bits=leaked_bits))
-        if not length.key_bits:
-            raise BlockAborted(length.reason)
-        return length
+        counts = replace(counts, leaked_bits=leaked_bits)
+        # ζ is proved for the declared hardware. What the block shows may only shorten that key.
+        self._lengths = [
+            self._terms.analysis.key_length(replace(counts, hardware=hardware))
+            for hardware in dict.fromkeys([evidence.seen(), evidence.declared()])
+        ]
+        length = min(self._lengths, key=lambda each: each.key_bits)
+        told_bits = evidence.published_bits + evidence.timing_bits(counts.kept_bits)
+        key_bits = max(0, length.key_bits - told_bits)
+
+        self.report.rests_on = premises(evidence, counts, key_bits, clear_parity_bits)
+        if not key_bits:
+            raise BlockAborted(
+                costliest(self.report.rests_on) or length.reason or leak_reason(told_bits, length.key_bits)
+            )
+        return replace(length, key_bits=key_bits)
 
     def closing_report(self, length: KeyLength) -> BlockReport:
         """The report as it will stand once the key is in both pools."""
@@ -91,14 +120,16 @@ class Account:
             raise BlockAborted("the block took more messages than its tags can vouch for within ε")
         report, spent = self._draw_up(CLOSING_TAGS)
         report.epsilon = length.epsilon + forgery
-        report.zeta = zeta_of(report.epsilon) + length.zeta - zeta_of(length.epsilon)
+        report.zeta = self._terms.timing_epsilon + max(
+            zeta_of(each.epsilon + forgery) + each.zeta - zeta_of(each.epsilon) for each in self._lengths
+        )
         if length.key_bits > spent:
             report.outcome, report.key_bits, report.net_bits = "key", length.key_bits, length.key_bits - spent
         else:
             report.salvaged_bits, report.lost_bits = length.key_bits, spent - length.key_bits
+            cause = costliest(report.rests_on, report.lost_bits) or "it is too short, or has too many errors"
             report.reason = (
-                f"the block's {length.key_bits:,} secret bits do not repay the {spent:,} that it cost: it is too "
-                "short, or has too many errors"
+                f"the block's {length.key_bits:,} secret bits do not repay the {spent:,} that it cost: {cause}"
             )
         return report
 

@@ -49,8 +49,8 @@ class Block:
         self.side, self.line, self.channel = side, line, channel
         self.terms, self.pool = side.terms, side.pool
         self.send, self.receive = channel.send, channel.receive
-        self.account = Account(side.terms, channel, side.settings.simulated)
-        self.report = self.account.report
+        self.account = Account(side.terms, channel, side.party, side.settings.simulated)
+        self.report, self.evidence = self.account.report, self.account.evidence
         self.extent = Extent(0, 0.5)
         self.is_last = False  # the input ends with it
         self.previous = previous
@@ -70,6 +70,7 @@ class Block:
         """Durably marks input as begun. Nothing about it may leave before. Returns the first stamp after it."""
         self.account.start_clock()
         next_stamp = int(stamps[-1]) + 1
+        self.evidence.enter_stamps(int(stamps[0]), next_stamp)
         await self.pool.apply(books.claim_input, self.account.aborted_report(), next_stamp)
         return next_stamp
 
@@ -93,7 +94,7 @@ class Block:
         sifted = await self.compute(Sifted.of, records, peer_in_z)
         self.account.enter_sifted(sifted)
         bases = {name: basis.bits for name, basis in sifted.by_name.items()}
-        self.report.warnings += await self.compute(check_bits, bases)
+        await self.compute(check_bits, bases)
         return sifted
 
     async def wait_for_turn(self) -> None:

@@ -76,9 +76,10 @@ class Sizer:
         self._terms = terms
         self._expected_error_rate = expected_error_rate
         self._costs = Costs(terms.tag_bits, terms.method)
+        self._hardware = terms.security.imperfections.hardware(terms.detections)
 
     def best_p_x(self, detections: int, state: PoolState) -> float:
-        return _best_bias(self._terms.analysis, detections, self.error_rate(state), self._costs)[0]
+        return _best_bias(self._terms.analysis, detections, self.error_rate(state), self._costs, self._hardware)[0]
 
     def error_rate(self, state: PoolState) -> float:
         """Rounded, so that a steady link asks the same questions again."""
@@ -104,7 +105,7 @@ class Sizer:
                 size = self._affordable(levels[Lane.PARITIES] * stake, rate, p_x)
                 if size == self._terms.detections:
                     return size
-                shortest = _detections_needed(self._terms.analysis, rate, self._costs, p_x)
+                shortest = _detections_needed(self._terms.analysis, rate, self._costs, p_x, self._hardware)
                 if shortest is not None and size >= SIZE_MARGIN * shortest:
                     return size
         raise Starved(

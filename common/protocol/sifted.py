@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from common.errors import PeerFault
 from common.kernels.bits import Bits
@@ -34,18 +34,44 @@ class Basis:
 
 
 @dataclass(frozen=True)
+class Detections:
+    """The counts of a block before its bases are compared."""
+
+    total: int
+    own_x: int
+    peer_x: int
+    multi_clicks: int
+    """Those in which several of this side's detectors fired."""
+    cross_clicks: tuple[int, int]
+    """Those in which they were of both bases, while the peer's basis was X, and Z."""
+
+    @staticmethod
+    def of(records: Records, own_in_z: Bits, peer_in_z: Bits) -> Detections:
+        total, cross = len(records), (0, 0)
+        if records.both_arms is not None:
+            cross = (records.both_arms & ~peer_in_z).count(), (records.both_arms & peer_in_z).count()
+        multi_clicks = 0 if records.several is None else records.several.count()
+        return Detections(total, total - own_in_z.count(), total - peer_in_z.count(), multi_clicks, cross)
+
+
+@dataclass(frozen=True)
 class Sifted:
     x: Basis
     z: Basis
-    has_bases: bool
+    detections: Detections | None  # None where the bases were not recorded
 
     @staticmethod
     def of(records: Records, peer_in_z: Bits | None) -> Sifted:
         if records.in_z is None or peer_in_z is None:
-            return Sifted(Basis(records.bits), Basis(Bits.zeros(0)), has_bases=False)
-        plain = replace(records, in_z=None)
+            return Sifted(Basis(records.bits), Basis(Bits.zeros(0)), None)
+        plain = Records(records.bits, None, records.intensities)
         x, z = plain.where(~(records.in_z | peer_in_z)), plain.where(records.in_z & peer_in_z)
-        return Sifted(Basis(x.bits, x.intensities), Basis(z.bits, z.intensities), has_bases=True)
+        detections = Detections.of(records, records.in_z, peer_in_z)
+        return Sifted(Basis(x.bits, x.intensities), Basis(z.bits, z.intensities), detections)
+
+    @property
+    def has_bases(self) -> bool:
+        return self.detections is not None
 
     @property
     def by_name(self) -> dict[str, Basis]:

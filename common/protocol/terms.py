@@ -9,7 +9,7 @@ from common.reconcile.interface import Method
 from common.security.analysis import Analysis, MixedBases, PerBasis
 from common.security.budget import Budget
 from common.security.decoy import Decoy
-from common.site.settings import Settings
+from common.site.settings import Security, Settings
 from common.sources.interface import RecordKind
 
 
@@ -28,22 +28,37 @@ class Terms:
         self.encrypts_parities = security.parities == "encrypted"
         self.intensities = security.intensities
         self.method: Method | Literal["auto"] = settings.blocks.reconciliation
+        self.security = security
+        self.timing_epsilon, budget = 0.0, self.budget
+        if records == "time-tags":
+            self.timing_epsilon, budget = self.budget.timing, self.budget.beside_timing
+        _check_imperfections(security, records)
         self.analysis: Analysis
         if security.source == "decoy":
             if records != "pulses":
                 raise InputError(f"a decoy link needs records by pulse, with intensities; the input is {records}")
-            self.analysis = Decoy(self.budget, security.bound, self.intensities, security.intensity_probabilities)
+            laser = security.imperfections.laser(self.intensities, security.intensity_probabilities)
+            self.analysis = Decoy(
+                budget,
+                security.bound,
+                laser.intensities,
+                laser.probabilities,
+                laser.low,
+                laser.high,
+                security.key_basis,
+            )
             self.method = "ldpc" if self.method == "auto" else self.method
         elif records == "sifted":
-            self.analysis = MixedBases(self.budget, security.bound, security.alpha)
+            self.analysis = MixedBases(budget, security.bound, security.alpha)
         else:
-            self.analysis = PerBasis(self.budget, security.bound)
+            self.analysis = PerBasis(budget, security.bound)
 
         self.assumptions = self.analysis.assumptions
         if security.bound == "published":
             self.assumptions += " The bound is the published one, which can fail more often than it claims."
 
-        agreed = security.model_dump(exclude={"zeta"}) | {"epsilon": self.budget.epsilon}
+        agreed = security.model_dump(exclude={"zeta", "imperfections"}) | {"epsilon": self.budget.epsilon}
+        agreed |= {f"imperfections.{name}": value for name, value in security.imperfections}
         self.stated = {f"security.{name}": str(value) for name, value in agreed.items()} | {
             "blocks.detections": str(self.detections),
             "the kind of records": records,
@@ -58,3 +73,17 @@ class Terms:
             if self.stated.get(name) != peer.get(name)
         ]
         return printable(f"the settings of the two sides differ: {'; '.join(differences)}") if differences else ""
+
+
+def _check_imperfections(security: Security, records: RecordKind) -> None:
+    declared = security.imperfections
+    if declared.excess_dark_probability and (records != "pulses" or security.source == "entangled"):
+        raise InputError(
+            "excess_dark_probability needs a source of numbered pulses. For entangled pairs, time tags or sifted bits, "
+            "leave it out, and declare an efficiency_ratio that is at most the least dark count rate over the greatest"
+        )
+    if declared.has_biased_splitter and records == "sifted":
+        raise InputError(
+            "sifted bits without their bases give key only if both bases were chosen equally often, and "
+            f"splitter_x_share is {declared.splitter_x_share:g}; use the records that have the bases"
+        )

@@ -16,6 +16,10 @@ _AMPLIFICATION_SHARE = 0.002
 # Left unspent, so that the parts add up to no more than ε in floating point too.
 _ROUNDING_SHARE = 1e-12
 
+# With time tags: the share of ζ for the bound on what the times tell, and of ε for the rest. sqrt(0.8) is below 0.9.
+_TIMING_SHARE = 0.05
+_BESIDE_TIMING_SHARE = 0.8
+
 # The split of ε_sec. The estimates of counts get most, because they cost the most key.
 _TRACE_ESTIMATES_SHARE = 0.7
 _TRACE_PHASE_SHARE = 0.29
@@ -86,6 +90,16 @@ class Budget:
     def epsilon_sec(self) -> float:
         """What the tags leave of the block's ζ, for a proof in terms of trace distance."""
         return zeta_of(self.epsilon) * (1 - _ROUNDING_SHARE) - zeta_of(self.tags)
+
+    @property
+    def timing(self) -> float:
+        """The chance that time tags tell more than is taken off l. It adds to ζ as it is."""
+        return _TIMING_SHARE * zeta_of(self.epsilon)
+
+    @property
+    def beside_timing(self) -> "Budget":
+        """What that leaves for the analysis."""
+        return Budget(max(MIN_EPSILON, _BESIDE_TIMING_SHARE * self.epsilon))
 
     def tag_bits(self, hashed_bits: int) -> int:
         """The shortest tag, in whole bytes, with which a block may hash this many bits in all."""

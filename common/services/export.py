@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from common.errors import printable
 from common.reports import BlockReport
 
-COLUMNS = [name for name in BlockReport.model_fields if name != "intensities"]
+COLUMNS = [name for name in BlockReport.model_fields if name not in ("intensities", "rests_on")]
 
 # Where a spreadsheet would begin a formula. In much of Europe it also starts a cell at each semicolon, quoted or not.
 FORMULA_START = re.compile(r"""(^|;)(?=[\s"]*[=+\-@＝＋－＠])""")
@@ -20,7 +20,7 @@ def as_json(reports: Sequence[BlockReport], indent: int | None = None) -> str:
 
 
 def as_csv(reports: Sequence[BlockReport]) -> str:
-    """A row for each block. A decoy link has five more columns for each intensity."""
+    """A row for each block. A decoy link has five more columns for each intensity, before the last."""
     rows = [_row(report) for report in reports]
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys([*COLUMNS, *(name for row in rows for name in row)])))
@@ -33,6 +33,9 @@ def _row(report: BlockReport) -> dict[str, object]:
     row = report.model_dump(include=set(COLUMNS)) | {"warnings": " | ".join(report.warnings)}
     for number, counts in enumerate(report.intensities, start=1):
         row |= {f"{name}_{number}": value for name, value in counts}
+    row["rests_on"] = " | ".join(
+        f"{each.item}, {each.status}, {each.paid_bits} bits: {each.detail}" for each in report.rests_on
+    )
     return {name: _as_text(value) if isinstance(value, str) else value for name, value in row.items()}
 
 

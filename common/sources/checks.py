@@ -1,7 +1,7 @@
 """Signs, in a block's raw data, that the hardware is not what the proof assumes.
 
 A healthy error rate says nothing about these: bits that repeat agree on both sides, and Eve knows them too.
-The sentences reach logs, so their figures are coarse, and appear only where chance cannot explain them.
+The sentences reach logs, so they say something of the bits only where the block makes no key.
 """
 
 import math
@@ -27,9 +27,8 @@ PROBE_STRIDE_WORDS = 8  # which leaves a probe 8 chances of an exact match of 32
 MAX_CANDIDATES = 4
 
 
-def check_bits(bases: Mapping[str, Bits]) -> list[str]:
-    """Raises BlockAborted for bits that cannot be secret, and returns warnings. The key "" is for unknown bases."""
-    warnings = []
+def check_bits(bases: Mapping[str, Bits]) -> None:
+    """Raises BlockAborted for bits that cannot be secret. The key "" is for unknown bases."""
     for basis, bits in bases.items():
         if not len(bits):
             continue
@@ -45,12 +44,6 @@ def check_bits(bases: Mapping[str, Bits]) -> list[str]:
                 f"{subject} repeat with a period of {period:,}, so they are not secret, whatever their error rate; "
                 "drive the source with fresh random numbers, and look for records that were saved twice"
             )
-        if round(100 * ones) != 50 and abs(2 * ones - 1) * math.sqrt(len(bits)) > WARNING_SIGMAS:
-            warnings.append(
-                f"about {ones:.0%} of {subject} are ones; this hints at unequal detectors, "
-                "which the proof does not cover"
-            )
-    return warnings
 
 
 def _one_valued(rarer_share: float, count: int) -> bool:
@@ -138,23 +131,15 @@ def _recurrences(bits: Bits) -> Iterator[tuple[int, int]]:
         yield earlier, earlier + int(periods[index])
 
 
-def check_errors(errors_on_zeros: int, zeros: int, errors_on_ones: int, ones: int) -> list[str]:
-    """A warning if one bit value errs much more often than the other."""
+def errors_are_unequal(errors_on_zeros: int, zeros: int, errors_on_ones: int, ones: int) -> bool:
+    """Whether one bit value errs much more often than the other."""
     errors = errors_on_zeros + errors_on_ones
     if not (zeros and ones and errors):
-        return []
+        return False
     rates = errors_on_zeros / zeros, errors_on_ones / ones
     pooled = errors / (zeros + ones)
     sigma = math.sqrt(pooled * (1 - pooled) * (1 / zeros + 1 / ones))
-    if max(rates) - min(rates) <= WARNING_SIGMAS * sigma or max(rates) < UNEQUAL_ERRORS_RATIO * min(rates):
-        return []
-    worse, better = ("ones", "zeros") if rates[1] > rates[0] else ("zeros", "ones")
-    figures = f"{max(rates):.0%}", f"{min(rates):.0%}"
-    amount = f" (about {figures[0]} against {figures[1]})" if figures[0] != figures[1] else ""
-    return [
-        f"errors are more frequent on {worse} than on {better}{amount}; this hints at unequal detectors, "
-        "which the proof does not cover"
-    ]
+    return max(rates) - min(rates) > WARNING_SIGMAS * sigma and max(rates) >= UNEQUAL_ERRORS_RATIO * min(rates)
 
 
 MIN_SAMPLE_BITS = 30  # fewer cannot tell 25% from 50%

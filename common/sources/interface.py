@@ -27,20 +27,35 @@ class Records:
     bits: Bits
     in_z: Bits | None  # 1 where the basis is Z; None for a key that was sifted already, and whose bases are lost
     intensities: tuple[Bits, ...] = ()  # on a decoy link, Alice's mask for each intensity, the strongest first
+    several: Bits | None = None  # 1 where several detectors fired; None if that happened nowhere
+    both_arms: Bits | None = None  # 1 where those were of both bases
 
     def __len__(self) -> int:
         return len(self.bits)
 
     def where(self, mask: Bits) -> Records:
-        in_z = None if self.in_z is None else select(self.in_z, mask)
-        return Records(select(self.bits, mask), in_z, tuple(select(each, mask) for each in self.intensities))
+        in_z, several, both_arms = (
+            None if flags is None else select(flags, mask) for flags in (self.in_z, self.several, self.both_arms)
+        )
+        intensities = tuple(select(each, mask) for each in self.intensities)
+        return Records(select(self.bits, mask), in_z, intensities, several, both_arms)
 
     @staticmethod
     def join(parts: Sequence[Records]) -> Records:
         parts = [part for part in parts if len(part)] or parts[:1]
-        bases = [part.in_z for part in parts if part.in_z is not None]
-        intensities = tuple(map(Bits.join, zip(*(part.intensities for part in parts), strict=True)))
-        return Records(Bits.join(part.bits for part in parts), Bits.join(bases) if bases else None, intensities)
+
+        def joined(column: list[Bits | None]) -> Bits | None:
+            if all(flags is None for flags in column):
+                return None
+            return Bits.join(flags or Bits.zeros(len(part)) for flags, part in zip(column, parts, strict=True))
+
+        return Records(
+            bits=Bits.join(part.bits for part in parts),
+            in_z=joined([part.in_z for part in parts]),
+            intensities=tuple(map(Bits.join, zip(*(part.intensities for part in parts), strict=True))),
+            several=joined([part.several for part in parts]),
+            both_arms=joined([part.both_arms for part in parts]),
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -111,6 +126,13 @@ class AliceSource(Source, ABC):
 
         Where her records have stamps of their own, as time tags do, she must durably drop them before she returns.
         """
+
+    def source_percent(self) -> int | None:
+        """After `check_block`: how often she sent the rarer bit over how often the other, before any loss.
+
+        It is in whole percent, and becomes public. None unless her records hold every pulse.
+        """
+        return None
 
     def timing_leak(self, epsilon: float) -> float | None:
         """After `check_block`: the most that Bob's stamps tell of each sifted bit, except with probability `epsilon`.

@@ -20,5 +20,8 @@ def squash(clicks: NDArray[np.uint8], basis_coins: Bits, bit_coins: Bits) -> Rec
     both_bases = in_x & in_z
     double = both_bases | (x0 & x1) | (z0 & z1)
     return Records(
-        bits=(double & bit_coins) | (~double & (x1 | z1)), in_z=(both_bases & basis_coins) | (~both_bases & in_z)
+        bits=(double & bit_coins) | (~double & (x1 | z1)),
+        in_z=(both_bases & basis_coins) | (~both_bases & in_z),
+        several=double if double.count() else None,
+        both_arms=both_bases if both_bases.count() else None,
     )

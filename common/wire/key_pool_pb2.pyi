@@ -367,6 +367,7 @@ class BlockReport(_message.Message):
     ZETA_SUM_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
     INTENSITIES_FIELD_NUMBER: _builtins.int
+    RESTS_ON_FIELD_NUMBER: _builtins.int
     block: _builtins.int
     outcome: _builtins.str
     reason: _builtins.str
@@ -401,6 +402,8 @@ class BlockReport(_message.Message):
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
     def intensities(self) -> _containers.RepeatedCompositeFieldContainer[Global___IntensityCounts]: ...
+    @_builtins.property
+    def rests_on(self) -> _containers.RepeatedCompositeFieldContainer[Global___Premise]: ...
     def __init__(
         self,
         *,
@@ -436,10 +439,11 @@ class BlockReport(_message.Message):
         zeta_sum: _builtins.float = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
         intensities: _abc.Iterable[Global___IntensityCounts] | None = ...,
+        rests_on: _abc.Iterable[Global___Premise] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_error_rate", b"_error_rate", "_errors", b"_errors", "_errors_x", b"_errors_x", "_errors_z", b"_errors_z", "_f_total", b"_f_total", "_n_x", b"_n_x", "_n_z", b"_n_z", "_reconciliation", b"_reconciliation", "error_rate", b"error_rate", "errors", b"errors", "errors_x", b"errors_x", "errors_z", b"errors_z", "f_total", b"f_total", "n_x", b"n_x", "n_z", b"n_z", "reconciliation", b"reconciliation"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_error_rate", b"_error_rate", "_errors", b"_errors", "_errors_x", b"_errors_x", "_errors_z", b"_errors_z", "_f_total", b"_f_total", "_n_x", b"_n_x", "_n_z", b"_n_z", "_reconciliation", b"_reconciliation", "assumptions", b"assumptions", "block", b"block", "detections", b"detections", "disclosed_bits", b"disclosed_bits", "epsilon", b"epsilon", "error_rate", b"error_rate", "errors", b"errors", "errors_x", b"errors_x", "errors_z", b"errors_z", "f_total", b"f_total", "finished_at", b"finished_at", "intensities", b"intensities", "key_bits", b"key_bits", "lost_bits", b"lost_bits", "n_x", b"n_x", "n_z", b"n_z", "net_bits", b"net_bits", "outcome", b"outcome", "parities_encrypted", b"parities_encrypted", "parity_bits", b"parity_bits", "reason", b"reason", "reconciliation", b"reconciliation", "reconciliation_tag_bits", b"reconciliation_tag_bits", "round_trips", b"round_trips", "salvaged_bits", b"salvaged_bits", "seconds", b"seconds", "sifted_bits", b"sifted_bits", "simulated", b"simulated", "tag_bits", b"tag_bits", "warnings", b"warnings", "zeta", b"zeta", "zeta_sum", b"zeta_sum"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_error_rate", b"_error_rate", "_errors", b"_errors", "_errors_x", b"_errors_x", "_errors_z", b"_errors_z", "_f_total", b"_f_total", "_n_x", b"_n_x", "_n_z", b"_n_z", "_reconciliation", b"_reconciliation", "assumptions", b"assumptions", "block", b"block", "detections", b"detections", "disclosed_bits", b"disclosed_bits", "epsilon", b"epsilon", "error_rate", b"error_rate", "errors", b"errors", "errors_x", b"errors_x", "errors_z", b"errors_z", "f_total", b"f_total", "finished_at", b"finished_at", "intensities", b"intensities", "key_bits", b"key_bits", "lost_bits", b"lost_bits", "n_x", b"n_x", "n_z", b"n_z", "net_bits", b"net_bits", "outcome", b"outcome", "parities_encrypted", b"parities_encrypted", "parity_bits", b"parity_bits", "reason", b"reason", "reconciliation", b"reconciliation", "reconciliation_tag_bits", b"reconciliation_tag_bits", "rests_on", b"rests_on", "round_trips", b"round_trips", "salvaged_bits", b"salvaged_bits", "seconds", b"seconds", "sifted_bits", b"sifted_bits", "simulated", b"simulated", "tag_bits", b"tag_bits", "warnings", b"warnings", "zeta", b"zeta", "zeta_sum", b"zeta_sum"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__error_rate: _TypeAlias = _typing.Literal["error_rate"]  # noqa: Y015
     _WhichOneofArgType__error_rate: _TypeAlias = _typing.Literal["_error_rate", b"_error_rate"]  # noqa: Y015
@@ -475,6 +479,34 @@ class BlockReport(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__reconciliation) -> _WhichOneofReturnType__reconciliation | None: ...
 
 Global___BlockReport: _TypeAlias = BlockReport  # noqa: Y015
+
+@_typing.final
+class Premise(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ITEM_FIELD_NUMBER: _builtins.int
+    STATUS_FIELD_NUMBER: _builtins.int
+    DETAIL_FIELD_NUMBER: _builtins.int
+    PAID_BITS_FIELD_NUMBER: _builtins.int
+    item: _builtins.str
+    status: _builtins.str
+    detail: _builtins.str
+    paid_bits: _builtins.int
+    def __init__(
+        self,
+        *,
+        item: _builtins.str = ...,
+        status: _builtins.str = ...,
+        detail: _builtins.str = ...,
+        paid_bits: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "item", b"item", "paid_bits", b"paid_bits", "status", b"status"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Premise: _TypeAlias = Premise  # noqa: Y015
 
 @_typing.final
 class IntensityCounts(_message.Message):

@@ -524,16 +524,20 @@ class Verification(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     HASH_FIELD_NUMBER: _builtins.int
+    FINDINGS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def hash(self) -> Global___Padded: ...
+    @_builtins.property
+    def findings(self) -> Global___Findings: ...
     def __init__(
         self,
         *,
         hash: Global___Padded | None = ...,
+        findings: Global___Findings | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["hash", b"hash"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["findings", b"findings", "hash", b"hash"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["hash", b"hash"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["findings", b"findings", "hash", b"hash"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -548,27 +552,86 @@ class Verdict(_message.Message):
     EQUAL_FIELD_NUMBER: _builtins.int
     ERRORS_X_FIELD_NUMBER: _builtins.int
     ERRORS_Z_FIELD_NUMBER: _builtins.int
+    FINDINGS_FIELD_NUMBER: _builtins.int
+    UNEQUAL_ERRORS_FIELD_NUMBER: _builtins.int
     equal: _builtins.bool
+    unequal_errors: _builtins.bool
+    """one bit value errs much more often than the other"""
     @_builtins.property
     def errors_x(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """only if equal: one count, or one for each intensity"""
 
     @_builtins.property
     def errors_z(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def findings(self) -> Global___Findings: ...
     def __init__(
         self,
         *,
         equal: _builtins.bool = ...,
         errors_x: _abc.Iterable[_builtins.int] | None = ...,
         errors_z: _abc.Iterable[_builtins.int] | None = ...,
+        findings: Global___Findings | None = ...,
+        unequal_errors: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["findings", b"findings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["equal", b"equal", "errors_x", b"errors_x", "errors_z", b"errors_z"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["equal", b"equal", "errors_x", b"errors_x", "errors_z", b"errors_z", "findings", b"findings", "unequal_errors", b"unequal_errors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Verdict: _TypeAlias = Verdict  # noqa: Y015
+
+@_typing.final
+class Findings(_message.Message):
+    """Both: what only this side's records show of its hardware. Saying it is taken off l (common/protocol/evidence.py)."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BOTH_ARMS_FIELD_NUMBER: _builtins.int
+    CROSS_CLICKS_FIELD_NUMBER: _builtins.int
+    MULTI_CLICKS_FIELD_NUMBER: _builtins.int
+    SOURCE_PERCENT_FIELD_NUMBER: _builtins.int
+    TIMING_LEAK_FIELD_NUMBER: _builtins.int
+    both_arms: _builtins.bool
+    """detectors of both bases fired together, so it chooses its basis passively"""
+    multi_clicks: _builtins.int
+    """if the efficiency ratio is below 1: detections in which several fired"""
+    source_percent: _builtins.int
+    """Alice, if she lists every pulse: her rarer bit over the other"""
+    timing_leak: _builtins.float
+    """Alice, for time tags: what Bob's times tell of each bit"""
+    @_builtins.property
+    def cross_clicks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """behind a biased splitter: how often, while the other side was in X, and in Z"""
+
+    def __init__(
+        self,
+        *,
+        both_arms: _builtins.bool = ...,
+        cross_clicks: _abc.Iterable[_builtins.int] | None = ...,
+        multi_clicks: _builtins.int | None = ...,
+        source_percent: _builtins.int | None = ...,
+        timing_leak: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_multi_clicks", b"_multi_clicks", "_source_percent", b"_source_percent", "_timing_leak", b"_timing_leak", "multi_clicks", b"multi_clicks", "source_percent", b"source_percent", "timing_leak", b"timing_leak"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_multi_clicks", b"_multi_clicks", "_source_percent", b"_source_percent", "_timing_leak", b"_timing_leak", "both_arms", b"both_arms", "cross_clicks", b"cross_clicks", "multi_clicks", b"multi_clicks", "source_percent", b"source_percent", "timing_leak", b"timing_leak"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__multi_clicks: _TypeAlias = _typing.Literal["multi_clicks"]  # noqa: Y015
+    _WhichOneofArgType__multi_clicks: _TypeAlias = _typing.Literal["_multi_clicks", b"_multi_clicks"]  # noqa: Y015
+    _WhichOneofReturnType__source_percent: _TypeAlias = _typing.Literal["source_percent"]  # noqa: Y015
+    _WhichOneofArgType__source_percent: _TypeAlias = _typing.Literal["_source_percent", b"_source_percent"]  # noqa: Y015
+    _WhichOneofReturnType__timing_leak: _TypeAlias = _typing.Literal["timing_leak"]  # noqa: Y015
+    _WhichOneofArgType__timing_leak: _TypeAlias = _typing.Literal["_timing_leak", b"_timing_leak"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__multi_clicks) -> _WhichOneofReturnType__multi_clicks | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__source_percent) -> _WhichOneofReturnType__source_percent | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__timing_leak) -> _WhichOneofReturnType__timing_leak | None: ...
+
+Global___Findings: _TypeAlias = Findings  # noqa: Y015
 
 @_typing.final
 class Seed(_message.Message):

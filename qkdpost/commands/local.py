@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -12,6 +12,7 @@ from common.errors import InputError
 from common.files import write_private
 from common.party import Party
 from qkdpost.commands.experiment import Distance, Source, simulation_of
+from qkdpost.commands.imperfections import imperfections_of, takes_imperfections
 from qkdpost.commands.inspect import BobMapOption, FormatOption, LayoutOption, MapOption, layout_from
 from qkdpost.commands.options import (
     NO_KEY,
@@ -111,6 +112,7 @@ def demo(
         _run(dict.fromkeys(Party, table), 1.25 * (qber + intercept / 4), blocks or 1, folder, as_json)
 
 
+@takes_imperfections
 def distill(
     file: Annotated[Path, typer.Argument(help="Alice's records, or a table with those of both.", show_default=False)],
     bob_file: Annotated[Path | None, typer.Argument(help="Bob's records.", show_default=False)] = None,
@@ -127,6 +129,14 @@ def distill(
     bound: Bound = "strict",
     folder: Out = None,
     as_json: Json = False,
+    source: Annotated[
+        Literal["single-photon", "entangled"] | None,
+        typer.Option(help="What the source is, if it is no laser. Without this, the report calls it assumed."),
+    ] = None,
+    key_basis: Annotated[
+        Literal["auto", "X", "Z"], typer.Option(help="Of a decoy link. `auto` is the one that Alice favours.")
+    ] = "auto",
+    **figures: Any,
 ) -> None:
     """Run both daemons on recorded files."""
     from alice.strategy import FULL_SHARE
@@ -144,10 +154,17 @@ def distill(
             f"{file} has intensities, so its source is a laser, whose key is secret only by the decoy-state bounds; "
             "give --intensities and --probabilities"
         )
-    source = {"source": "single-photon" if alice.kind == "pulses" else "entangled"}
-    declared = (
-        {"source": "decoy", "intensities": laser[0], "intensity_probabilities": laser[1]} if any(laser) else source
-    )
+    if source and any(laser):
+        raise InputError(f"--intensities declares a laser, and --source {source} something else; give one of them")
+    if key_basis != "auto" and not any(laser):
+        raise InputError("--key-basis belongs to a decoy link; give --intensities and --probabilities, or leave it out")
+    declared: dict[str, Any] = {"imperfections": imperfections_of(figures).model_dump(exclude_defaults=True)}
+    if any(laser):
+        declared |= {"source": "decoy", "intensities": laser[0], "intensity_probabilities": laser[1]}
+        declared |= {"key_basis": key_basis}
+    else:
+        likeliest = "single-photon" if alice.kind == "pulses" else "entangled"
+        declared |= {"source": source or likeliest, "source_is_assumed": source is None}
 
     records = check_pair(alice, bob)
     blocks = -(-records // MAX_FILE_BLOCK)

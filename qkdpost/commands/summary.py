@@ -9,7 +9,8 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 from rich.table import Table
 
 from common.protocol.monitor import READY_STEP
-from common.reports import BlockReport, Status
+from common.reports import BlockReport, Premise, Status
+from common.security.budget import zeta_of
 from qkdpost.commands.options import err
 
 
@@ -63,6 +64,10 @@ def bit_table(blocks: Sequence[BlockReport]) -> Group:
     reconciled = _reconciliation_note(good)
     loss("parities, in the clear", clear, reconciled)
     loss("privacy amplification", total("sifted_bits") - total("disclosed_bits") - clear - total("key_bits"))
+    for item, premises in _by_item(good).items():
+        if paid_bits := sum(each.paid_bits for each in premises):
+            worst = max(premises, key=lambda each: each.paid_bits)
+            table.add_row(f"    {item}", f"({paid_bits:,})", f"{worst.status}: {worst.detail}", style="dim")
     stage("key, l", total("key_bits"))
     loss("parities, encrypted", total("parity_bits") - clear, reconciled)
     loss("tags", total("tag_bits"))
@@ -72,13 +77,31 @@ def bit_table(blocks: Sequence[BlockReport]) -> Group:
     lines = []
     if good:
         epsilon, zeta = max(block.epsilon for block in good), max(block.zeta for block in good)
-        lines.append(
-            f"Each key fails with ε ≤ {epsilon:.3g}, so ζ ≤ {zeta:.3g}. In all, ζ ≤ {blocks[-1].zeta_sum:.3g}."
-        )
-        lines.append(f"This assumes: {good[0].assumptions}")
+        # Where the proof gives a trace distance, ε is only a part of it.
+        bound = f"fails with ε ≤ {epsilon:.3g}, so" if zeta <= 1.001 * zeta_of(epsilon) else "has a trace distance"
+        lines.append(f"Each key {bound} ζ ≤ {zeta:.3g}. In all, ζ ≤ {blocks[-1].zeta_sum:.3g}.")
+        lines += _unpaid_lines(good)
     if any(block.simulated for block in blocks):
         lines.append("The link was simulated, so its key is not secret.")
     return Group(table, *lines)
+
+
+def _by_item(blocks: Sequence[BlockReport]) -> dict[str, list[Premise]]:
+    by_item: dict[str, list[Premise]] = {}
+    for block in blocks:
+        for premise in block.rests_on:
+            by_item.setdefault(premise.item, []).append(premise)
+    return by_item
+
+
+def _unpaid_lines(good: Sequence[BlockReport]) -> list[str]:
+    """What else ζ rests on. The table has the items that cost key."""
+    unpaid = [each[-1] for each in _by_item(good).values() if not any(premise.paid_bits for premise in each)]
+    lines = []
+    for status, title in (("declared", "Declared"), ("tested", "Tested"), ("assumed", "This assumes")):
+        if items := [f"{premise.item} ({premise.detail})" for premise in unpaid if premise.status == status]:
+            lines.append(f"{title}: {'; '.join(items)}.")
+    return lines
 
 
 def _error_note(blocks: Sequence[BlockReport]) -> str:

@@ -96,7 +96,7 @@ class PulseAlice(AliceSource):
         if pairing.bob_run == (label.run, label.offset):
             own, position = await self._stream(pulses, pairing, tally)
         await self._feed.drop(position, pairing.model_dump_json().encode())
-        self._shares.add(tally.sent(len(own.pulses)))
+        self._shares.add(tally, len(own.pulses))
         match = await asyncio.to_thread(self._answer, pulses, own, pairing)
         await asyncio.to_thread(self._watch, self._loops, stamps, match)
         self._counts["unmatched_clicks"] += len(pulses) - len(match.records)
@@ -109,6 +109,9 @@ class PulseAlice(AliceSource):
     async def check_block(self) -> None:
         await asyncio.to_thread(self._loops.check)
         self._shares.check()
+
+    def source_percent(self) -> int | None:
+        return self._shares.source_percent()
 
     def counters(self) -> dict[str, int]:
         return self._feed.counters() | self._counts

@@ -1,6 +1,7 @@
 """Dense and sparse records in one form, from which the protocol's records are made."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,4 +58,4 @@ def squashed(clicks: Sparse, sifted: bool = False, intensities: int = 0) -> Reco
     records = squash(clicks.detectors, Bits.random(count), Bits.random(count))
     levels = NO_CLICKS.detectors if clicks.intensities is None else clicks.intensities
     masks = tuple(Bits.from_array(levels == level) for level in range(intensities))
-    return Records(records.bits, None if sifted else records.in_z, masks)
+    return replace(records, in_z=None if sifted else records.in_z, intensities=masks)

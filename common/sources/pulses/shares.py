@@ -1,7 +1,6 @@
-"""Holding the declared probabilities of the intensities against what Alice sent.
+"""What Alice sent, counted before the channel: the shares of her intensities, and of her ones.
 
-The decoy bounds divide by them, so a wrong one overstates the key. Only pulses counted before the channel can test
-them: among those that clicked, the shares are Eve's to choose.
+Only her records of every pulse can show these. Among the pulses that clicked, the shares are Eve's to choose.
 """
 
 import math
@@ -10,48 +9,60 @@ from collections.abc import Sequence
 import numpy as np
 
 from common.errors import BlockAborted
+from common.kernels.bits import WORD_BITS, Bits
+from common.security.bias import Tallies, ones_by_stretch, percent_in_stretches, sizes_by_stretch
 from common.sources.chunks import Chunk, Dense, Sparse
 from common.sources.feed import cut, record_count
 from common.sources.order import count_through, span
 from common.sources.pulses.chernoff import surprise_nats
+from common.sources.squash import X1, Z0, Z1
 
 REFUSAL_NATS = math.log(1e20 * 2**16)  # six tails for each batch, and up to 1e4 batches a block
 MIN_UNBROKEN_PULSES = 256  # on average; a list of the pulses that clicked skips numbers far more often
-MAX_CLICKING_SHARE = 0.9  # no weak laser gives more; such records are the clicks alone, numbered anew
+MAX_CLICKING_SHARE = 0.9  # no weak source gives more; such records are the clicks alone, numbered anew
+STRETCHES = 256  # of a batch, in each of which the ones are counted
+MIN_STRETCH_WORDS = 16
 
 
 class Tally:
-    """Her records from one pulse to another, by intensity."""
+    """Her records from one pulse to another."""
 
     def __init__(self, intensities: int, first: int, last: int) -> None:
-        self._counts = np.zeros(intensities, np.int64)
+        self.by_intensity = np.zeros(intensities, np.int64)
+        self.stretches: list[Tallies] = []  # in rows: the ones in X, the pulses in X, and the same in Z
+        self._stretch_pulses = WORD_BITS * max(MIN_STRETCH_WORDS, (last - first) // (WORD_BITS * STRETCHES))
         self._first, self._last = first, last
-        self._skips, self._next = 0, first
+        self._pulses, self._skips, self._next = 0, 0, first
 
     def take(self, chunk: Chunk) -> None:
-        if not len(self._counts):
+        if isinstance(chunk, Dense) and chunk.records.in_z is None:
             return
         chunk = cut(chunk, count_through(chunk, self._first - 1), count_through(chunk, self._last))
         if not (count := record_count(chunk)):
             return
         if isinstance(chunk, Dense):
+            bits, in_z = chunk.records.bits, chunk.records.in_z
             weaker = [mask.count() for mask in chunk.records.intensities[1:]]
         else:
-            assert isinstance(chunk, Sparse) and chunk.intensities is not None
-            weaker = [int(np.count_nonzero(chunk.intensities == level)) for level in range(1, len(self._counts))]
+            assert isinstance(chunk, Sparse)
+            bits, in_z = (Bits.from_array(chunk.detectors & np.uint8(mask)) for mask in (X1 | Z1, Z0 | Z1))
+            weaker = [int(np.count_nonzero(chunk.intensities == level)) for level in range(1, len(self.by_intensity))]
             self._skips += (span(chunk)[0] > self._next) + int(np.count_nonzero(np.diff(chunk.pulses) > 1))
-        self._counts += [count - sum(weaker), *weaker]
+        assert in_z is not None
+        ones, ones_z, pulses_z = (ones_by_stretch(each, self._stretch_pulses) for each in (bits, bits & in_z, in_z))
+        pulses = sizes_by_stretch(count, self._stretch_pulses)
+        self.stretches.append(np.array([ones - ones_z, pulses - pulses_z, ones_z, pulses_z]))
+        if weaker:
+            self.by_intensity += [count - sum(weaker), *weaker]
+        self._pulses += count
         self._next = span(chunk)[1] + 1
 
-    def sent(self, clicked: int) -> list[int]:
-        """The counts, or zeros if her records are not of every pulse."""
-        total = int(self._counts.sum())
-        complete = self._skips * MIN_UNBROKEN_PULSES <= total and clicked <= MAX_CLICKING_SHARE * total
-        return [int(count) * complete for count in self._counts]
+    def is_of_every_pulse(self, clicked: int) -> bool:
+        return self._skips * MIN_UNBROKEN_PULSES <= self._pulses and clicked <= MAX_CLICKING_SHARE * self._pulses
 
 
 class ShareWatch:
-    """Tests each batch of a block, and all of them together."""
+    """Tests each batch of a block, and all of them together. The decoy bounds divide by the declared shares."""
 
     def __init__(self, declared: Sequence[float]) -> None:
         self._declared = declared
@@ -59,9 +70,18 @@ class ShareWatch:
 
     def begin(self) -> None:
         self._batches: list[list[int]] = []
+        self._stretches: list[Tallies] = []
 
-    def add(self, counts: list[int]) -> None:
-        self._batches.append(counts)
+    def add(self, tally: Tally, clicked: int) -> None:
+        if tally.stretches and tally.is_of_every_pulse(clicked):
+            self._batches.append(tally.by_intensity.tolist())
+            self._stretches.append(np.hstack(tally.stretches))
+
+    def source_percent(self) -> int | None:
+        if not self._stretches:
+            return None
+        ones_x, pulses_x, ones_z, pulses_z = np.hstack(self._stretches)
+        return min(percent_in_stretches(ones_x, pulses_x), percent_in_stretches(ones_z, pulses_z))
 
     def check(self) -> None:
         for counts in ([sum(each) for each in zip(*self._batches, strict=True)], *self._batches):

@@ -3,18 +3,25 @@ import pytest
 
 from common.errors import BlockAborted
 from common.kernels.bits import Bits
-from common.sources.checks import check_bits, check_errors, diagnose
+from common.sources.checks import check_bits, diagnose, errors_are_unequal
 
 
 def coins(count, ones=0.5, seed=0):
     return np.random.default_rng(seed).random(count) < ones
 
 
+def is_refused(bits):
+    try:
+        check_bits({"X": Bits.from_array(bits)})
+    except BlockAborted:
+        return True
+    return False
+
+
 @pytest.mark.parametrize("ones", [0.45, 0.5, 0.55])
 def test_independent_bits_are_never_refused(ones):
     for seed, count in enumerate([*range(70), 100, 1000, 16_384, 16_385, 16_449, 32_768, 32_769, 300_000]):
-        warnings = check_bits({"X": Bits.from_array(coins(count, ones, seed))})
-        assert not warnings or (ones != 0.5 and count > 1000)
+        assert not is_refused(coins(count, ones, seed))
 
 
 @pytest.mark.parametrize("noise", [0, 0.04])
@@ -36,19 +43,17 @@ def test_a_source_that_starts_to_repeat_late_is_caught():
 def test_a_one_valued_basis_is_refused_but_not_a_short_one(ones):
     with pytest.raises(BlockAborted, match="basis X have one value only"):
         check_bits({"X": Bits.from_array(coins(300, ones))})
-    assert check_bits({"X": Bits.from_array(coins(30, ones))}) == []
+    assert not is_refused(coins(30, ones))
 
 
-def test_a_strong_bias_is_a_coarse_warning_and_no_repetition():
-    (warning,) = check_bits({"Z": Bits.from_array(coins(10**6, 0.8))})
-    assert warning.startswith("about 80% of the bits of basis Z are ones")
+def test_a_strong_bias_is_no_repetition():
+    assert not is_refused(coins(10**6, 0.8))
 
 
 def test_error_rates_must_differ_clearly_and_beyond_chance():
-    assert "on zeros than on ones (about 4% against 2%)" in check_errors(4000, 10**5, 2000, 10**5)[0]
-    assert (
-        check_errors(4, 100, 2, 100) == check_errors(410_000, 10**7, 400_000, 10**7) == check_errors(0, 0, 0, 9) == []
-    )
+    assert errors_are_unequal(4000, 10**5, 2000, 10**5)
+    for counts in [(4, 100, 2, 100), (410_000, 10**7, 400_000, 10**7), (0, 0, 0, 9)]:
+        assert not errors_are_unequal(*counts)
 
 
 @pytest.mark.parametrize(

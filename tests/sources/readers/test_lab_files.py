@@ -8,7 +8,8 @@ from typer.testing import CliRunner
 from common.errors import BlockAborted
 from common.kernels.bits import Bits
 from common.party import Party
-from common.sources.checks import check_bits, check_errors
+from common.security.bias import percent_in_string
+from common.sources.checks import check_bits, errors_are_unequal
 from common.sources.readers import Layout, check_pair, open_records, origin
 from qkdpost.cli import app
 from tests.sources.readers.samples import events
@@ -24,14 +25,13 @@ def pair(folder):
     return [Bits.join(chunk.records.bits for chunk in recording.chunks()) for recording in recordings]
 
 
-def test_the_sifted_pair_only_warns(lab_data):
+def test_the_sifted_pair_is_slightly_biased(lab_data):
     alice, bob = pair(lab_data / "sifted-pair")
     errors = alice ^ bob
     assert (len(alice), errors.count()) == (263_130, 6_765)
     assert [round(bits.count() / len(bits), 3) for bits in (alice, bob)] == [0.514, 0.507]
-    assert "about 51% of the bits are ones" in check_bits({"": alice})[0]
-    (warning,) = check_errors((errors & ~alice).count(), (~alice).count(), (errors & alice).count(), alice.count())
-    assert "on ones than on zeros (about 3% against 2%)" in warning
+    assert percent_in_string(alice) == 96
+    assert errors_are_unequal((errors & ~alice).count(), (~alice).count(), (errors & alice).count(), alice.count())
 
 
 def test_the_repeating_pair_is_refused_on_both_sides(lab_data):

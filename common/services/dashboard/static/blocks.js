@@ -116,5 +116,16 @@ export function showBlock(block) {
     block.reason && html("p", { class: "notice error" }, `No key: ${block.reason}`),
     block.warnings.map((warning) => html("p", { class: "notice" }, capital(warning))),
     html("p", { class: "quiet" }, notes),
-    gaveKey(block) && html("p", { class: "quiet" }, `Assumes: ${block.assumptions}`));
+    gaveKey(block) && restsOn(block));
+}
+
+// Briefly: what cost key, and the names of the rest. A report from before these were listed has only its sentence.
+function restsOn(block) {
+  if (!block.rests_on.length) return html("p", { class: "quiet" }, `Assumes: ${block.assumptions}`);
+  const groups = ["declared", "tested", "assumed"].map((status) => {
+    const items = block.rests_on.filter((each) => each.status === status).map((each) =>
+      html("span", { title: each.detail }, each.paid_bits ? `${each.item} (${count(each.paid_bits)} bits)` : each.item));
+    return items.length ? [` ${capital(status)}: `, items.map((item, index) => [index ? ", " : "", item]), "."] : [];
+  });
+  return html("p", { class: "quiet", id: "rests-on" }, "What ζ rests on.", groups);
 }

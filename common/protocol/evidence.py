@@ -1,0 +1,184 @@
+"""What one block shows of the hardware, beside what the lab declared. Both sides end with the same.
+
+Each side finds a part of it in its own records, and tells the other. docs/imperfections.md describes the tests.
+"""
+
+import math
+from dataclasses import replace
+
+from common.errors import BlockAborted, PeerFault
+from common.kernels.bits import Bits
+from common.party import Party
+from common.protocol.sifted import Detections
+from common.protocol.terms import Terms
+from common.security.bias import PERCENT_BITS, percent_in_string
+from common.security.hardware import Hardware, Splitter
+from common.sources.pulses.shares import MAX_CLICKING_SHARE
+from common.wire.link_pb2 import Findings
+
+SHARE_MARGIN = 3  # over sqrt(N); chance moves a share further once in 3e7 blocks
+
+
+class Evidence:
+    def __init__(self, terms: Terms, party: Party) -> None:
+        self.terms = terms
+        self.findings = {side: Findings() for side in Party}
+        self.ones_percent = 100
+        """The efficiency ratio that the ones among Alice's sifted bits show."""
+        self._party, self._peer = party, party.peer
+        self._declared = terms.security.imperfections
+        self._stamps = range(0)
+        self._detections: Detections | None = None
+        self._total = 0
+
+    def enter_stamps(self, first: int, stop: int) -> None:
+        self._stamps = range(self._stamps.start if self._stamps else first, stop)
+
+    def enter_detections(self, detections: Detections | None, sifted_bits: int) -> None:
+        """A sifted file does not say how many there were. Its bases must have agreed half of the time."""
+        self._detections = detections
+        self._total = 2 * sifted_bits if detections is None else detections.total
+        if self._declared.excess_dark_probability and self._total > MAX_CLICKING_SHARE * len(self._stamps):
+            raise BlockAborted(
+                "excess_dark_probability is for each pulse, and these records number only the pulses that clicked; "
+                "give each record its true pulse number"
+            )
+        if detections is not None:
+            own = self.findings[self._party]
+            own.both_arms = any(detections.cross_clicks)
+            if self._has_biased_splitter(self._party):
+                own.cross_clicks.extend(detections.cross_clicks)
+
+    def enter_source(self, percent: int | None, timing_leak: float | None) -> None:
+        """Alice only."""
+        self.findings[Party.ALICE].MergeFrom(Findings(source_percent=percent, timing_leak=timing_leak))
+
+    def enter_bits(self, alices_x: Bits, alices_z: Bits) -> None:
+        self.ones_percent = min(percent_in_string(alices_x), percent_in_string(alices_z))
+
+    def tell(self) -> Findings:
+        """After `enter_bits`. Bob has heard Alice by then."""
+        own = self.findings[self._party]
+        if self._detections is not None and self._needs_multi_clicks():
+            own.multi_clicks = self._detections.multi_clicks
+        return own
+
+    def hear(self, findings: Findings) -> None:
+        """After `enter_bits`."""
+        self.findings[self._peer] = findings
+        is_alices, cross = self._peer is Party.ALICE, findings.cross_clicks
+        fits = (
+            findings.HasField("multi_clicks") == (self._detections is not None and self._needs_multi_clicks())
+            and findings.multi_clicks <= self._total
+            and len(cross) == (2 if self._has_biased_splitter(self._peer) else 0)
+            and all(count <= most for count, most in zip(cross, self._by_basis(self._party), strict=False))
+            and findings.source_percent <= 100
+            and findings.HasField("timing_leak") <= (is_alices and self.terms.records == "time-tags")
+            and 0 <= findings.timing_leak <= 1
+        )
+        if not fits:
+            raise PeerFault("the peer's findings do not fit the block")
+
+    @property
+    def source_percent(self) -> int | None:
+        alices = self.findings[Party.ALICE]
+        return alices.source_percent if alices.HasField("source_percent") else None
+
+    @property
+    def timing_leak(self) -> float:
+        return self.findings[Party.ALICE].timing_leak
+
+    def timing_bits(self, kept_bits: int) -> int:
+        return math.ceil(self.timing_leak * kept_bits)
+
+    @property
+    def published_bits(self) -> int:
+        """The most that all this tells Eve of the bits. The timing leak is bounded from probes, which make no key."""
+        flags = 1 if self._detections is None else 3  # `unequal_errors`, and each side's `both_arms`
+        percents = 1 if self.source_percent is None else 2
+        counts = sum(each.HasField("multi_clicks") + len(each.cross_clicks) for each in self.findings.values())
+        return flags + PERCENT_BITS * percents + math.ceil(counts * math.log2(self._total + 1))
+
+    @property
+    def favours_z(self) -> bool:
+        """Whether Alice chose Z more often than X, beyond chance."""
+        return self._x_share(Party.ALICE) < 0.5 - self._margin
+
+    def declared(self) -> Hardware:
+        """The lab's word, with this block's counts."""
+        multi_clicks = None
+        if self._detections is not None:
+            multi_clicks = min(self._total, sum(each.multi_clicks for each in self.findings.values()))
+        hardware = self._declared.hardware(self._total, multi_clicks, len(self._stamps))
+        shares = {side: self._declared_share(side) for side in Party}
+        splitters = tuple(self._splitter(side, share) for side, share in shares.items() if share not in (None, 0.5))
+        return replace(hardware, splitters=splitters)
+
+    def seen(self) -> Hardware:
+        """The same, made worse wherever the block contradicts it."""
+        hardware = self.declared()
+        source_ratio = hardware.source_ratio
+        if self.source_percent is not None:
+            source_ratio = min(source_ratio, self.source_percent / 100)
+        # The sifted bits cannot tell the detectors from the source, and a biased source costs more.
+        source_ratio = min(source_ratio, self.ones_percent / 100 / hardware.receiver_ratio)
+        splitters = tuple(
+            self._splitter(side, self._declared_share(side) if self._bases_fit(side) else None)
+            for side in Party
+            if self._has_biased_splitter(side)
+        )
+        alice_x = self._x_share(Party.ALICE)
+        return replace(
+            hardware,
+            source_ratio=source_ratio,
+            detectors=4 if any(each.both_arms for each in self.findings.values()) else hardware.detectors,
+            splitters=splitters,
+            alice_x=max(hardware.alice_x, alice_x - self._margin),
+            alice_z=max(hardware.alice_z, 1 - alice_x - self._margin),
+        )
+
+    def is_passive(self, side: Party) -> bool:
+        """Whether a beam splitter is known to choose its bases."""
+        return self._detections is not None and (self.findings[side].both_arms or bool(self._declared_share(side)))
+
+    def _needs_multi_clicks(self) -> bool:
+        return self._declared.hardware(0).ratio < 1 or self.ones_percent < 100 or self.source_percent not in (None, 100)
+
+    def _declared_share(self, side: Party) -> float | None:
+        has_detectors = side is Party.BOB or self.terms.security.source == "entangled"
+        return self._declared.splitter_x_share if has_detectors else None
+
+    def _has_biased_splitter(self, side: Party) -> bool:
+        return self.is_passive(side) and (self._declared_share(side) not in (None, 0.5) or not self._bases_fit(side))
+
+    def _bases_fit(self, side: Party) -> bool:
+        """Whether its bases fit the declared splitter, or else an even one, and the declared efficiency ratio."""
+        q_x, r = self._declared_share(side) or 0.5, self._declared.efficiency_ratio or 1
+        margin = self._margin
+        if q_x != 0.5:  # Dark counts and clicks in both arms do not follow the splitter.
+            dark_counts = 4 * (self._declared.excess_dark_probability or 0) * len(self._stamps)
+            margin += (dark_counts + sum(self.findings[side].cross_clicks)) / self._total
+        least, most = r * q_x / (r * q_x + 1 - q_x), q_x / (q_x + r * (1 - q_x))
+        return least - margin <= self._x_share(side) <= most + margin
+
+    def _splitter(self, side: Party, x_share: float | None) -> Splitter:
+        detections = self._by_basis(side.peer)
+        # A lab that declares a share of multiple clicks has records that do not show them all.
+        least = math.ceil((self._declared.multi_click_share or 0) * self._total)
+        cross = self.findings[side].cross_clicks or (0, 0)
+        cross_x, cross_z = (min(most, max(least, count)) for count, most in zip(cross, detections, strict=True))
+        return Splitter(x_share, cross_x, cross_z, *detections)
+
+    def _by_basis(self, side: Party) -> tuple[int, int]:
+        """The detections in which it announced X, and Z."""
+        if self._detections is None:
+            return self._total // 2, self._total // 2
+        in_x = self._detections.own_x if side is self._party else self._detections.peer_x
+        return in_x, self._total - in_x
+
+    def _x_share(self, side: Party) -> float:
+        return self._by_basis(side)[0] / self._total
+
+    @property
+    def _margin(self) -> float:
+        return SHARE_MARGIN / math.sqrt(self._total)
