@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from common.pool.delivery import Key as Key
     from common.reports import BlockReport as BlockReport
     from common.reports import Status as Status
+    from common.site.imperfections import Imperfections as Imperfections
     from qkdpost.client import Client as Client
     from qkdpost.ingest import Sender as Sender
     from qkdpost.planning import DecoyLength as DecoyLength
@@ -31,6 +32,7 @@ _EXPORTS = {
     "common.errors": "InputError KeyNotFound KeyRefused NotPermitted OverLimit PoolTooLow QkdpostError Unreachable",
     "common.pool.delivery": "Key",
     "common.reports": "BlockReport Status",
+    "common.site.imperfections": "Imperfections",
     "qkdpost.client": "Client",
     "qkdpost.ingest": "Sender",
     "qkdpost.planning": "DecoyLength Experiment KeyLength Plan decoy_key_length key_length plan sweep",

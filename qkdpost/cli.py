@@ -9,6 +9,7 @@ import typer
 
 from common.errors import InputError, QkdpostError, StoreError
 from qkdpost.commands import audit, bench, certificates, clients, inspect, local, planning, simulate, site, status
+from qkdpost.commands.key_length import key_length
 from qkdpost.commands.options import BAD_INPUT, NO_KEY, err
 
 app = typer.Typer(
@@ -46,7 +47,7 @@ app.command()(status.blocks)
 app.command()(planning.plan)
 app.command()(planning.sweep)
 app.command()(planning.figures)
-app.command()(planning.key_length)
+app.command()(key_length)
 app.command()(audit.audit)
 app.command()(bench.bench)
 app.add_typer(clients.keys, name="keys")

@@ -1,8 +1,7 @@
-"""The commands that need no link: `plan`, `sweep`, `figures` and `key-length`."""
+"""The planner's commands: `plan`, `sweep` and `figures`."""
 
 from __future__ import annotations
 
-import json
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,16 +12,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from common.errors import InputError
-from common.text import decode_text
 from qkdpost.commands.experiment import experiment_of, takes_experiment
-from qkdpost.commands.fields import flag_of, naming_faults
-from qkdpost.commands.options import NO_KEY, Bound, Epsilon, Json, Zeta, count_option, err, out, print_json
+from qkdpost.commands.fields import flag_of
+from qkdpost.commands.options import Json, err, out, print_json
+from qkdpost.commands.results import number_text, print_pairs, stop_without_key
 
 if TYPE_CHECKING:
-    from qkdpost.planning import Experiment, KeyLength, Plan
+    from qkdpost.planning import Experiment, Plan
 
 MAX_SWEEP_POINTS = 1000  # some minutes
-MAX_COUNTS_FILE_BYTES = 2**20
 # Ranges of these span decades, and so their points are spread evenly in the logarithm.
 _LOGARITHMIC = ("detections", "epsilon", "zeta", "dark_count_probability")
 _SWEEPABLE = (
@@ -42,8 +40,8 @@ def plan(as_json: Json = False, **figures: Any) -> None:
     if as_json:
         print_json(asdict(best))
     else:
-        _print_pairs(_described(experiment, best))
-    _stop_without_key(best.reason)
+        print_pairs(_described(experiment, best))
+    stop_without_key(best.reason)
 
 
 @takes_experiment
@@ -90,7 +88,7 @@ def sweep(
             )
             curve = charts.Curve("", points, [each.bits_per_second for each in plans])
             charts.draw(plot, charts.Chart(f"Key rate, {plans[0].source}", *axes, [curve]))
-    _stop_without_key("" if any(each.net_bits for each in plans) else "none of these plans gives any")
+    stop_without_key("" if any(each.net_bits for each in plans) else "none of these plans gives any")
 
 
 def figures(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put them.")]) -> None:
@@ -105,95 +103,6 @@ def figures(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to
             charts.write_csv(folder / f"{name}.csv", chart.rows)
             charts.draw(folder / f"{name}.png", chart)
             out.print(f"{folder / name}.png: {chart.title}")
-
-
-def key_length(
-    n_x: Annotated[int | None, count_option("Sifted bits in X.")] = None,
-    n_z: Annotated[int | None, count_option("Sifted bits in Z.")] = None,
-    errors_x: Annotated[int | None, count_option("Errors in X.")] = None,
-    errors_z: Annotated[int | None, count_option("Errors in Z.")] = None,
-    leaked_bits: Annotated[int | None, count_option("Parities that were sent in the clear.")] = None,
-    epsilon: Epsilon = None,
-    zeta: Zeta = None,
-    decoy: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE",
-            help="Instead of the above, a laser's counts as JSON: the lists mu, p, n_x, m_x, n_z and m_z, with "
-            "leak_ec, eps_sec and eps_cor.",
-        ),
-    ] = None,
-    bound: Bound = "strict",
-    as_json: Json = False,
-) -> None:
-    """Work out the length l of the secret key from a block's counts."""
-    from qkdpost import planning
-
-    counts = {"n_x": n_x, "n_z": n_z, "errors_x": errors_x, "errors_z": errors_z}
-    options: dict[str, Any] = counts | {"leaked_bits": leaked_bits, "epsilon": epsilon, "zeta": zeta}
-    given = {name: value for name, value in options.items() if value is not None}
-    length: KeyLength
-    if decoy:
-        if given:
-            raise InputError(f"with --decoy every figure comes from the file; leave out {flag_of(next(iter(given)))}")
-        try:
-            length = planning.decoy_key_length(**_decoy_counts(decoy), bound=bound)
-        except InputError as error:
-            raise InputError(f"{decoy}: {error}") from None
-    elif missing := [flag_of(name) for name in counts if name not in given]:
-        raise InputError(f"give {', '.join(missing)}; or, for a laser, --decoy FILE")
-    else:
-        length = planning.key_length(**given, bound=bound)
-
-    facts = _length_facts(length)
-    if as_json:
-        print_json(facts)
-    else:
-        _print_pairs(
-            [(name, _number(value)) for name, value in facts.items() if name != "reason" and value is not None]
-        )
-    _stop_without_key(length.reason)
-
-
-def _decoy_counts(path: Path) -> dict[str, Any]:
-    from pydantic import Field
-
-    from common.site.section import Count, Number, Section
-
-    class DecoyCounts(Section):
-        mu: list[Number]
-        p: list[Number]
-        n_x: list[Count]
-        m_x: list[Count]
-        n_z: list[Count]
-        m_z: list[Count]
-        leak_ec: Number = Field(ge=0)
-        eps_sec: Number
-        eps_cor: Number
-
-    try:
-        with path.open("rb") as file:
-            document = json.loads(decode_text(file.read(MAX_COUNTS_FILE_BYTES), path))
-    except OSError as error:
-        raise InputError(f"cannot read it: {error.strerror}") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"this is not JSON: {error}") from None
-    if isinstance(document, dict):
-        document = document.get("inputs", document)
-    if not isinstance(document, dict) or not document.keys() & DecoyCounts.model_fields.keys():
-        raise InputError(f"it must hold one JSON object with {', '.join(DecoyCounts.model_fields)}")
-    with naming_faults(str):
-        counts = DecoyCounts.model_validate(document)
-    return counts.model_dump() | {"leak_ec": math.ceil(counts.leak_ec)}
-
-
-def _length_facts(length: KeyLength) -> dict[str, Any]:
-    facts: dict[str, Any] = asdict(length)
-    del facts["receiver"]
-    if photons := facts.pop("photons", None):
-        del facts["epsilon"]  # The decoy proofs give a trace distance only.
-        facts |= photons
-    return facts
 
 
 def _points(text: str, logarithmic: bool) -> list[float]:
@@ -236,34 +145,22 @@ def _described(experiment: Experiment, best: Plan) -> list[tuple[str, str]]:
             ("parities", f"{best.parity_bits:,} bits, {experiment.parities}"),
             ("tags", f"{best.tag_bits:,} bits"),
             ("net key", f"{best.net_bits:,} bits (asymptotically {best.asymptotic_bits:,})"),
-            ("net rate", f"{_number(best.bits_per_second)} bits a second, {best.bits_per_pulse:.3g} a pulse"),
+            ("net rate", f"{number_text(best.bits_per_second)} bits a second, {best.bits_per_pulse:.3g} a pulse"),
             ("shortest block", f"{best.shortest_detections:,} detections"),
             ("pre-shared key", f"{best.pre_shared_bits:,} bits, or {best.least_pre_shared_bits:,} to start small"),
         ]
     return pairs
 
 
-def _print_pairs(pairs: list[tuple[str, str]]) -> None:
-    width = max(len(name) for name, _ in pairs)
-    for name, value in pairs:
-        out.print(f"{name:{width}}  {value}")
-
-
 def _print_sweep(name: str, points: list[float], plans: list[Plan]) -> None:
     rows = [[name, "errors", "p_x", "net bits", "bits/s", "shortest", "intensities" * bool(plans[0].intensities)]]
     for point, each in zip(points, plans, strict=True):
         p_x, intensities = (f"{each.p_x:.3f}", " ".join(map(str, each.intensities))) if each.net_bits else ("-", "")
-        sizes = map(_number, (each.net_bits, each.bits_per_second, each.shortest_detections))
+        sizes = map(number_text, (each.net_bits, each.bits_per_second, each.shortest_detections))
         rows.append([f"{point:g}", f"{each.qber:.2%}", p_x, *sizes, intensities])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for *cells, last in rows:
         out.print("  ".join([*map(str.rjust, cells, widths), last]).rstrip())
-
-
-def _number(value: float | None) -> str:
-    if value is None:
-        return "-"
-    return f"{value:,.0f}" if isinstance(value, int) or value >= 1000 else f"{value:.4g}"
 
 
 @contextmanager
@@ -272,9 +169,3 @@ def _writing() -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"cannot write {error.filename or 'the output'}: {error.strerror}") from None
-
-
-def _stop_without_key(reason: str) -> None:
-    if reason:
-        err.print(f"qkdpost: no key: {reason}")
-        raise typer.Exit(NO_KEY)
