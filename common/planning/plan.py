@@ -3,8 +3,9 @@
 import math
 
 from common.planning.bills import Tariff
-from common.planning.blocks import PaperSinglePhotons, SinglePhotons, WeakPulses
+from common.planning.blocks import ImperfectSinglePhotons, PaperSinglePhotons, SinglePhotons, WeakPulses
 from common.planning.experiment import Experiment, Plan
+from common.planning.receiver import Receiver
 from common.security.budget import zeta_of
 
 # The part of the parity lane that a daemon stakes on one block, unless it is short of key.
@@ -13,9 +14,11 @@ _USUAL_STAKE = 0.5
 _START_MARGIN = 2
 
 
-def _model_of(experiment: Experiment) -> SinglePhotons | WeakPulses:
+def _model_of(experiment: Experiment) -> SinglePhotons | ImperfectSinglePhotons | WeakPulses:
     if experiment.source != "single-photon":
         return WeakPulses(experiment)
+    if not experiment.is_as_in_the_papers:
+        return ImperfectSinglePhotons(experiment)
     return PaperSinglePhotons(experiment) if experiment.efficiency else SinglePhotons(experiment)
 
 
@@ -27,12 +30,13 @@ def plan(experiment: Experiment) -> Plan:
     """
     model, detections = _model_of(experiment), round(experiment.detections)
     block = model.block(detections)
-    shortest = model.shortest(block, experiment.p_x)
+    shortest = model.shortest(block, experiment.fixed_p_x)
     if shortest and shortest > detections:  # A link that is set up for longer blocks has longer tags.
-        shortest = _model_of(experiment.changed(detections=shortest)).shortest(block, experiment.p_x)
+        shortest = _model_of(experiment.changed(detections=shortest)).shortest(block, experiment.fixed_p_x)
     net_bits = max(0, block.net_bits)
     leaked_bits = block.bill.answer_bits + block.bill.parity_bits * (experiment.parities == "clear")
     pulses = detections / block.detections_per_pulse
+    clicks = Receiver(experiment).expected(detections, block.p_x, block.laser)
     seconds = pulses / experiment.pulses_per_second
 
     pre_shared_bits = least_pre_shared_bits = None
@@ -73,4 +77,8 @@ def plan(experiment: Experiment) -> Plan:
         pre_shared_bits=pre_shared_bits,
         least_pre_shared_bits=least_pre_shared_bits,
         reason=reason,
+        pulses=round(pulses),
+        multi_clicks=clicks.counts.hardware.multi_clicks,
+        cross_x=clicks.cross_x,
+        cross_z=clicks.cross_z,
     )

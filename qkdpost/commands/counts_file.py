@@ -66,7 +66,7 @@ _KNOWN = {*_IMPERFECTIONS, *_LaserBlock.model_fields}
 
 def read_counts(path: Path) -> dict[str, Any]:
     """The arguments of `decoy_key_length` or of `key_length`, and beside them the fields of `Imperfections`."""
-    figures = _figures(path)
+    figures = {name: _as_meant(value) for name, value in _figures(path).items()}
     declared = {field: figures.pop(name) for name, field in _IMPERFECTIONS.items() if name in figures}
     is_laser = "mu" in figures or "p" in figures or isinstance(figures.get("n_x"), list)
     with naming_faults(lambda field: FILE_NAMES.get(field, field)):
@@ -101,6 +101,14 @@ def _figures(path: Path) -> dict[str, Any]:
     if empty := [name for name, value in document.items() if value in (None, [])]:
         raise InputError(f"{empty[0]} has no value; give one, or leave it out")
     return document
+
+
+def _as_meant(value: object) -> object:
+    """A choice of bases or of detectors, however it was typed."""
+    if not isinstance(value, str):
+        return value
+    text = value.strip().lower()
+    return int(text) if text in ("2", "4") else text
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from qkdpost.commands.fields import Command, field_option, flag_of, given_fields, naming_faults, with_options_of
+from qkdpost.commands.imperfections import takes_imperfections
 from qkdpost.commands.options import Bound, Epsilon, Parities, Reconciliation, Zeta, count_option
 
 if TYPE_CHECKING:
@@ -49,6 +50,9 @@ def _options(
     reconciliation: Reconciliation = "auto",
     parities: Parities = "encrypted",
     p_x: Annotated[_Figure, field_option("p_x", "P", "Fix the chance of choosing X.")] = None,
+    key_basis: Annotated[
+        Literal["X", "Z"] | None, typer.Option(case_sensitive=False, help="For a laser: the one that makes the key; X.")
+    ] = None,
     intensities: Annotated[str | None, field_option("intensities", "A,B,C", "Fix them, the strongest first.")] = None,
     intensity_probabilities: Annotated[
         str | None, field_option("intensity_probabilities", "A,B,C", "Fix how often each intensity is sent.")
@@ -58,8 +62,8 @@ def _options(
 
 
 def takes_experiment(command: Command) -> Command:
-    """The command gets the options above in its `**figures`."""
-    return with_options_of(_options, command)
+    """The command gets the options above, and the imperfections, in its `**figures`."""
+    return takes_imperfections(with_options_of(_options, command))
 
 
 def experiment_of(figures: Mapping[str, Any]) -> Experiment:

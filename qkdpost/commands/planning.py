@@ -22,11 +22,12 @@ if TYPE_CHECKING:
 
 MAX_SWEEP_POINTS = 1000  # some minutes
 # Ranges of these span decades, and so their points are spread evenly in the logarithm.
-_LOGARITHMIC = ("detections", "epsilon", "zeta", "dark_count_probability")
+_LOGARITHMIC = ("detections", "epsilon", "zeta", "dark_count_probability", "excess_dark_probability")
 _SWEEPABLE = (
     *_LOGARITHMIC,
     *("qber", "distance_km", "attenuation_db_per_km", "loss_db", "detector_efficiency"),
     *("afterpulse_probability", "misalignment", "efficiency", "p_x"),
+    *("efficiency_ratio", "splitter_x_share", "source_ratio", "intensity_tolerance", "multi_click_share"),
 )
 
 
@@ -128,11 +129,13 @@ def _described(experiment: Experiment, best: Plan) -> list[tuple[str, str]]:
 
     costs = f"the papers', with f = {experiment.efficiency:g}" if experiment.efficiency else "the daemons'"
     pairs = [
-        ("link", f"{best.source}, transmittance {transmittance(experiment):.3g}, error rate {best.qber:.2%}"),
+        ("link", f"{best.source}, transmittance {transmittance(experiment.fibre):.3g}, error rate {best.qber:.2%}"),
         ("block", f"{best.detections:,} detections, {best.block_seconds:.3g} s at {experiment.pulses_per_second:g} Hz"),
         ("security", f"ε = {best.epsilon:.2g}, ζ = {best.zeta:.2g}, {experiment.bound} bound"),
         ("costs", costs),
     ]
+    if not experiment.is_as_in_the_papers:
+        pairs += _imperfect(experiment, best)
     if best.net_bits:
         pairs.append(("bias", f"p_x = {best.p_x:.4f}: {best.n_x:,} bits in X, {best.n_z:,} in Z"))
         if best.intensities:
@@ -150,6 +153,20 @@ def _described(experiment: Experiment, best: Plan) -> list[tuple[str, str]]:
             ("pre-shared key", f"{best.pre_shared_bits:,} bits, or {best.least_pre_shared_bits:,} to start small"),
         ]
     return pairs
+
+
+def _imperfect(experiment: Experiment, best: Plan) -> list[tuple[str, str]]:
+    """What the settings must declare for the daemons to do as planned, and the clicks that the key pays for."""
+    from qkdpost.planning import Imperfections
+
+    declared = experiment.model_dump(mode="json", include=set(Imperfections.model_fields), exclude_defaults=True)
+    if experiment.excess_dark_probability:
+        declared["alice_p_x"] = round(best.p_x, 5)
+    cross = f", {best.cross_x + best.cross_z:,} of them in both arms" if experiment.splitter_x_share else ""
+    return [
+        ("imperfections", ", ".join(f"{name} = {value}" for name, value in declared.items())),
+        ("multiple clicks", f"{best.multi_clicks:,} in {best.pulses:.3g} pulses{cross}"),
+    ]
 
 
 def _print_sweep(name: str, points: list[float], plans: list[Plan]) -> None:
