@@ -129,7 +129,8 @@ async def reconcile_and_verify(block: Block, sifted: Sifted, strategy: wire.Stra
     except ReconciliationFailed as failure:
         # The block is lost, so a few of its bits may show Bob what is wrong with the link.
         specimens = await block.compute(lambda: [basis.specimen.to_bytes() for basis in sifted.by_name.values()])
-        await block.send(wire.Abort(reason=str(failure), error_rate=failure.error_rate, specimens=specimens))
+        reason = strategies.why_reconciling_failed(block, failure)
+        await block.send(wire.Abort(reason=reason, error_rate=failure.error_rate, specimens=specimens))
         raise await block.channel.peers_abort() from None
 
 

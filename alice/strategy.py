@@ -11,6 +11,7 @@ from common.protocol.block import VERIFICATIONS, Block
 from common.protocol.costs import FIXED_TAGS, Costs
 from common.protocol.premises import costliest, premises
 from common.protocol.sifted import Sifted
+from common.reconcile.interface import ReconciliationFailed
 from common.security.analysis import Analysis
 from common.security.counts import Counts
 from common.security.decoy import Decoy
@@ -83,6 +84,19 @@ def _analysis(block: Block) -> Analysis:
     if isinstance(analysis, Decoy) and analysis.key_basis == "auto" and not block.evidence.favours_z:
         return replace(analysis, key_basis="X")
     return analysis
+
+
+def why_reconciling_failed(block: Block, failure: ReconciliationFailed) -> str:
+    hardware, faults = block.evidence.seen(), []
+    if hardware.ratio < 1:
+        faults.append(f"an efficiency ratio of {hardware.ratio:.3g}")
+    if hardware.dark:
+        faults.append("excess dark counts")
+    if hardware.splitters:
+        faults.append("a biased splitter")
+    if failure.error_rate is None or not faults:
+        return str(failure)
+    return f"{failure}; the block bears fewer errors because it pays for {' and '.join(faults)}"
 
 
 def why_too_short(block: Block, counts: Counts) -> str:

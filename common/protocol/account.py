@@ -8,7 +8,7 @@ from common.link.channel import Channel
 from common.party import Party
 from common.pool.books import INTERRUPTED
 from common.protocol.evidence import Evidence
-from common.protocol.premises import costliest, premises
+from common.protocol.premises import costliest, premises, surprises
 from common.protocol.sifted import Sifted
 from common.protocol.terms import Terms
 from common.reports import BlockReport, IntensityCounts
@@ -109,6 +109,7 @@ class Account:
             raise BlockAborted(
                 costliest(self.report.rests_on) or length.reason or leak_reason(told_bits, length.key_bits)
             )
+        self.report.warnings += surprises(self.report.rests_on)
         return replace(length, key_bits=key_bits)
 
     def closing_report(self, length: KeyLength) -> BlockReport:

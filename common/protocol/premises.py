@@ -48,6 +48,15 @@ def costliest(rests_on: list[Premise], lacking_bits: int = 0) -> str:
     )
 
 
+def surprises(rests_on: list[Premise]) -> list[str]:
+    """Warnings of what cost key and was not declared."""
+    return [
+        f"the key paid {each.paid_bits:,} bits for the {each.item}: {each.detail}"
+        for each in rests_on
+        if each.status == "tested" and each.paid_bits and each.item in ("source bias", "share of ones", "basis choice")
+    ]
+
+
 def _steps(evidence: Evidence, counts: Counts, clear_parity_bits: int) -> list[tuple[Premise, int]]:
     """Each premise, with l once it and all before it are paid for."""
     analysis = ideal_analysis = evidence.terms.analysis

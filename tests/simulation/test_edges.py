@@ -13,6 +13,8 @@ from common.security.counts import Counts, entropy
 from common.security.outlook import Outlook
 from tests.simulation.world import Schedule, simulate
 
+PUBLISHED_BITS = 10  # the ratio that the ones show, and three flags
+
 
 def one_block(**settings):
     async def script(world):
@@ -42,7 +44,7 @@ def test_the_key_length_is_that_of_the_counts(method, parities, error_rate):
     )
     leaked_bits = report.parity_bits * (parities == "clear")
     counts = Counts(report.n_x, report.n_z, report.errors_x, report.errors_z, leaked_bits=leaked_bits)
-    assert report.key_bits == PerBasis(Budget(1e-4)).key_length(counts).key_bits
+    assert report.key_bits == PerBasis(Budget(1e-4)).key_length(counts).key_bits - PUBLISHED_BITS
     assert report.net_bits == report.key_bits - report.tag_bits - (report.parity_bits - leaked_bits) > 0
     assert report.errors_x == pytest.approx(report.n_x * error_rate, rel=0.2)
     assert report.errors_z == pytest.approx(report.n_z * error_rate / 2, rel=0.5)
@@ -55,7 +57,7 @@ def test_a_disclosed_basis_serves_the_estimate_only(monkeypatch, keep_x):
     report = one_block(blocks={"detections": 200_000}, input={"p_x": 0.5, "error_rate_x": 0.04, "error_rate_z": 0.02})
     counts = Counts(report.n_x, report.n_z, report.errors_x, report.errors_z, keep_x, not keep_x)
     assert report.disclosed_bits == (report.n_z if keep_x else report.n_x)
-    assert report.key_bits == PerBasis(Budget(1e-4)).key_length(counts).key_bits
+    assert report.key_bits == PerBasis(Budget(1e-4)).key_length(counts).key_bits - PUBLISHED_BITS
     assert (report.errors_x, report.errors_z) == pytest.approx((2000, 1000), rel=0.15)
 
 

@@ -9,7 +9,7 @@ import shutil
 from collections import Counter
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest import mock
@@ -27,8 +27,10 @@ from common.pool.pool import Pool, create_pools
 from common.pool.state import SHARE
 from common.pool.store import Store
 from common.protocol.terms import Terms
+from common.security.photons import Laser
 from common.services.status import status_of
 from common.site.config_file import parse_settings
+from common.sources.laser import LaserAlice, LaserBob
 from common.sources.simulator import SimulatedAlice, SimulatedBob
 from common.wire.link_pb2 import Frame
 from tests.simulation.auditor import Auditor
@@ -97,10 +99,14 @@ class Process:
 
         store._commit = commit_or_crash
         self.pool = Pool(store)
+        alices, bobs = SimulatedAlice, SimulatedBob
+        if settings.security.source == "decoy":
+            laser = Laser(settings.security.intensities, settings.security.intensity_probabilities)
+            alices, bobs = partial(LaserAlice, laser=laser), partial(LaserBob, laser=laser)
         if self.party is ALICE:
-            self.node = alice_daemon.make_node(settings, self.pool, SimulatedAlice(settings.input))
+            self.node = alice_daemon.make_node(settings, self.pool, alices(settings.input))
         else:
-            self.node = bob_daemon.make_node(settings, self.pool, SimulatedBob(settings.input))
+            self.node = bob_daemon.make_node(settings, self.pool, bobs(settings.input))
             self.spawn(self._dial())
         if self.world.schedule.clients:
             self.spawn(self._use_keys())

@@ -135,6 +135,29 @@ async def test_honest_records_pass_also_where_only_clicks_are_listed(declared):
         assert await blocks(hers, his, declared) == [""]
 
 
+async def source_percent(hers, his):
+    alice = PulseAlice(FileFeed("pulses", [(0, hers)]))
+    bob = PulseBob(FileFeed("pulses", [(0, his)]), file_run=0)
+    batch = await bob.read(0, len(his.pulses), 0.5)
+    await alice.match(batch.stamps, batch.timing, 0.5)
+    return alice.source_percent()
+
+
+@pytest.mark.parametrize(
+    ("ones_x", "ones_z", "percent"), [(0.5, 0.5, 100), (0.25, 0.25, 33), (0.5, 0.6, 67), ([0.4, 0.6], 0.5, 67)]
+)
+async def test_a_biased_source_is_seen_before_a_loss_that_evens_it_out(ones_x, ones_z, percent):
+    rng = np.random.default_rng(2)
+    in_z = rng.integers(2, size=PULSES)
+    share = np.where(in_z, ones_z, np.repeat(ones_x, PULSES // np.size(ones_x)))
+    bits = rng.random(PULSES) < share
+    sent = Dense(0, Records(Bits.from_array(bits), Bits.from_array(in_z)))
+    clicks = lookup(sent, np.flatnonzero(rng.random(PULSES) < 0.01 * np.where(bits, 1 - share, share)).astype("u8"))
+    assert await source_percent(sent, clicks) == pytest.approx(percent, abs=1)
+    assert await source_percent(every(sent), clicks) == pytest.approx(percent, abs=1)
+    assert await source_percent(clicks, clicks) is None
+
+
 @pytest.mark.parametrize("with_bases", [False, True])
 def test_raw_bits_are_hashed_only_by_whole_windows(with_bases):
     def hashes(count):
