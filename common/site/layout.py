@@ -29,6 +29,12 @@ class Layout(Section):
     columns: dict[Role, Annotated[str | int, BeforeValidator(_column)]] = Field(
         {}, description='Where a table has what, by name or counted from 1: { bit = "key", basis = 3 }.'
     )
+    ignore: tuple[Annotated[str | int, BeforeValidator(_column)], ...] = Field(
+        (), description='Columns that do not bear on the key, whatever they look like: ["shutter", 7].'
+    )
+    keep: dict[str, tuple[str | Number, ...]] = Field(
+        {}, description='Only rows with one of these cells in this column make key: { status = ["ok"], 5 = [0] }.'
+    )
     detectors: dict[str, Detector] = Field(
         {}, description='The basis and bit of every channel or state: { 1 = "Z0", 2 = "Z1", 5 = "ignore" }.'
     )
@@ -41,6 +47,9 @@ class Layout(Section):
     )
     time_unit: Literal["ps", "ns", "us", "ms", "s"] | None = Field(
         None, description="Of a table's times. By default what the header says, or else ps."
+    )
+    self_test: bool | None = Field(
+        None, description="Whether an S-Fifteen card ran its self-test, whose events have bit 5 and are left out."
     )
     reference_period_ps: Count | None = Field(
         None, ge=1, le=10**15, description="For `id900-indexed`, where times start again at each reference pulse."

@@ -1,6 +1,6 @@
 """Input as hardware gives it, a bounded piece at a time. Readers and the ingest service make these."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,7 @@ class Sparse:
     pulses: NDArray[np.uint64]
     detectors: NDArray[np.uint8]  # a non-zero mask of squash.X0, X1, Z0 and Z1; for Alice, the one state that she sent
     intensities: NDArray[np.uint8] | None = None  # 0 for the strongest
+    sifted: bool = field(default=False, kw_only=True)  # bits with no bases, as X0 and X1, of some of a table's rows
 
 
 @dataclass(frozen=True, repr=False)

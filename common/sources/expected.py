@@ -77,4 +77,5 @@ class Expected:
 def kind_of(chunk: Chunk) -> RecordKind:
     if isinstance(chunk, TimeTags):
         return "time-tags"
-    return "sifted" if isinstance(chunk, Dense) and chunk.records.in_z is None else "pulses"
+    sifted = chunk.records.in_z is None if isinstance(chunk, Dense) else chunk.sifted
+    return "sifted" if sifted else "pulses"

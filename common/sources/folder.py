@@ -26,7 +26,6 @@ from common.sources.intake import FILE, Intake
 from common.sources.ledger import Ledger
 from common.sources.marks import is_marked
 from common.sources.readers import open_records
-from common.sources.readers.recording import NO_CLICK
 
 log = structlog.get_logger()
 
@@ -118,7 +117,7 @@ class Watcher:
         chunks = (_renumbered(chunk, first) for chunk in recording.chunks())
         count, repeated = await self._intake.put_all(recording, chunks, origin)
         if continued and repeated < count:
-            stop = first + count + recording.skipped[NO_CLICK]
+            stop = first + count + recording.skipped_rows()
             series = _Series(name=_series_of(path), newest_origin=origin, newest_first_pulse=first, next_pulse=stop)
         await self._ledger.run(self._finish, sighting, series)
         self._files_read += 1

@@ -30,7 +30,7 @@ MapOption = Annotated[
         "--map",
         metavar="A=B,...",
         help="Parts of the layout: columns (bit=key,basis=3), detectors (1=Z0,5=ignore), bases (0=X,1=Z), "
-        "intensities=0.5/0.1/0, invert_bob=X, time_unit=ns.",
+        "intensities=0.5/0.1/0, ignore=COLUMN/COLUMN, keep=COLUMN:CELL/CELL, invert_bob=X, time_unit=ns.",
     ),
 ]
 BobMapOption = Annotated[
@@ -55,7 +55,14 @@ def layout_from(format: Format | None, file: Path | None, pairs: list[str] | Non
         if not (equals and value):
             raise InputError(f"--map takes pairs such as bit=2 or 1=Z0, with commas between them, and not '{pair}'")
         if key in get_args(Role):
-            table.setdefault("columns", {})[key] = int(value) if value.isdecimal() else value
+            table.setdefault("columns", {})[key] = _column(value)
+        elif key == "ignore":
+            table[key] = [*table.get(key, ()), *map(_column, value.split("/"))]
+        elif key == "keep":
+            column, colon, cells = value.rpartition(":")
+            if not colon:
+                raise InputError(f"--map {pair}: give a column and the cells of the rows to keep, as in keep=status:ok")
+            table.setdefault(key, {})[column] = cells.split("/")
         elif key in Layout.model_fields:
             table[key] = value.split("/") if key == "intensities" else value
         elif value.upper() in ("X", "Z"):
@@ -65,6 +72,10 @@ def layout_from(format: Format | None, file: Path | None, pairs: list[str] | Non
         else:
             table.setdefault("detectors", {})[key] = value
     return parse_layout(table | ({"format": format} if format else {}), "--map")
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
 
 
 _DETECTOR_WORDS = ("x0", "x1", "z0", "z1", "both", "ignore")
@@ -96,6 +107,7 @@ def _lines(summary: Summary) -> list[tuple[str, str]]:
     if summary.columns:
         lines.append(("columns", ", ".join(f"{role} = {column}" for role, column in summary.columns.items())))
     lines += [("" if index else "notes", note) for index, note in enumerate(summary.notes)]
+    lines += [("to decide", question) for question in summary.questions]
     for name, side in summary.sides.items():
         lines.append((name, f"{side.records:,}" + ("" if name == "records" else " records")))
         lines += [(f"  {name}", value) for name, value in _details(side, summary.kind) if value]

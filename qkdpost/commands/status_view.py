@@ -119,7 +119,7 @@ def _rows(status: Status, reports: Sequence[BlockReport]) -> list[tuple[str, str
     rows.append(("input", "; ".join([status.input_kind, *counters])))
     if status.input_trouble and status.input_trouble != status.reason:
         rows.append(("  trouble", status.input_trouble))
-    return rows
+    return rows + [("  note", note) for note in status.input_notes]
 
 
 def _percent(rate: float | None) -> str:

@@ -24,13 +24,15 @@ from common.sources.readers.cells import ArrayColumn, Block, Column, label
 from common.sources.readers.origin import BLOCK_BYTES, Origin
 from common.sources.readers.recording import Recording
 from common.sources.readers.roles import is_header, names_a_role
-from common.sources.readers.table import SAMPLE_ROWS, Table, open_table
+from common.sources.readers.table import SAMPLE_ROWS, Table
+from common.sources.readers.table_recording import open_table
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGIC = b"PK\x03\x04"
 MAX_HEADER_BYTES = 10_000  # numpy's own limit
 MAX_COLUMNS = 64
 MAX_CELL_BYTES = 256
+SCALAR_BYTES = 128 + 16  # numpy's header and one number
 _DAMAGE = (
     *(ValueError, TypeError, LookupError, SyntaxError, RuntimeError, OverflowError, EOFError, struct.error),
     *(tokenize.TokenError, zipfile.BadZipFile, zlib.error, lzma.LZMAError),
@@ -80,7 +82,7 @@ def open_npy(origin: Origin, layout: Layout) -> Recording:
 
     with opener() as file:
         size = file.seek(0, 2)
-    return _open(origin.name, "npy", _vectors(origin.name, opener, size), layout)
+    return _open(origin.name, "npy", _vectors(origin.name, opener, size), layout, {})
 
 
 def open_npz(origin: Origin, layout: Layout) -> Recording:
@@ -98,7 +100,8 @@ def open_npz(origin: Origin, layout: Layout) -> Recording:
         )
     titles = [member.filename.removesuffix(".npy") for member in members]
     named = [is_header([title], layout) or names_a_role(title) for title in titles]
-    vectors = []
+    vectors: list[_Vector] = []
+    unread = {}
     for member, title, needed in zip(members, titles, named, strict=True):
         where = f"{origin.name}, array '{printable(title, 40)}'"
         try:
@@ -106,11 +109,14 @@ def open_npz(origin: Origin, layout: Layout) -> Recording:
         except InputError:
             if needed or not any(named):
                 raise
-            continue  # a setting or a comment, saved beside the records
+            found = []  # a setting or a comment, saved beside the records
         if len(found) > 1 and len(members) > 1 and needed:
             raise InputError(f"{where} has several columns; save one array for each")
-        vectors += found if len(found) == 1 or len(members) == 1 else []
-    return _open(origin.name, "npz", vectors, layout)
+        if len(found) == 1 or len(members) == 1:
+            vectors += found
+        else:
+            unread[title] = member.file_size > SCALAR_BYTES
+    return _open(origin.name, "npz", vectors, layout, unread)
 
 
 def _vectors(name: str, opener: Opener, size: int, title: str = "") -> list[_Vector]:
@@ -142,7 +148,7 @@ def _vectors(name: str, opener: Opener, size: int, title: str = "") -> list[_Vec
     return [_Vector(title, opener, offset + i * inner * dtype.itemsize, inner, dtype, ...) for i in range(outer)]
 
 
-def _open(name: str, format: Format, vectors: Sequence[_Vector], layout: Layout) -> Recording:
+def _open(name: str, format: Format, vectors: Sequence[_Vector], layout: Layout, unread: dict[str, bool]) -> Recording:
     titles = [vector.title for vector in vectors]
     names = titles if is_header(titles, layout, lenient=True) else []
     rows = max(1, BLOCK_BYTES // max(8, *(vector.record.itemsize for vector in vectors)))
@@ -162,4 +168,4 @@ def _open(name: str, format: Format, vectors: Sequence[_Vector], layout: Layout)
 
     starts = [next(vector.blocks(SAMPLE_ROWS)) for vector in vectors]
     samples = [[label(column(0, 0, start).cell(row)) for row in range(start.size)] for start in starts]
-    return open_table(Table(name, names, samples, blocks), format, layout)
+    return open_table(Table(name, names, samples, blocks, [vector.count for vector in vectors], unread), format, layout)

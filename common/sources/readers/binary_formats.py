@@ -15,26 +15,9 @@ MAGIC: dict[bytes, Format] = {
     picoquant.PTU_MAGIC: "ptu",
     taggers.QUTAG_MAGIC: "qutag",
 }
-# Compressed bytes look like packed bits, so these must be told apart first.
-FOREIGN = {
-    b"\x1f\x8b\x08": "compressed with gzip; unpack it",
-    b"BZh9": "compressed with bzip2; unpack it",
-    b"\xfd7zXZ": "compressed with xz; unpack it",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it",
-    b"7z\xbc\xaf": "a 7-Zip archive; unpack it",
-    b"Rar!": "a RAR archive; unpack it",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet or another Office file; save it as CSV",
-    b"\x89HDF": "an HDF5 file; save its arrays as .npz or CSV",
-    b"MATLAB": "a MATLAB file; save its arrays as CSV",
-    b"PAR1": "a Parquet file; save it as CSV",
-    b"\x80\x04\x95": "a pickle, which is never loaded; save its arrays as .npz or CSV",
-    b"\x80\x05\x95": "a pickle, which is never loaded; save its arrays as .npz or CSV",
-    b"\x89PNG": "a picture",
-    b"\xff\xd8\xff": "a picture",
-    b"%PDF": "a document",
-}
 MIN_RECORDS = 16  # fewer could rise by chance
 MIN_PACKED_BYTES = 512
+MIN_PACKED_SHARE = 0.04  # of the rarer bit; below it, a file is more likely a sparse list of something else
 MAX_MEAN_GAP = 2**42  # in picoseconds or ticks: some seconds
 
 
@@ -64,7 +47,7 @@ def fitting_formats(head: bytes) -> list[Format]:
         and _mostly(pairs[1:, 1] - pairs[:-1, 1] < 2**32)
         and _mostly((pairs[1:, 0] > pairs[:-1, 0]) | (pairs[1:, 1] > pairs[:-1, 1]))
         and 2**8 < int(pairs[:, 0].max()) < 2**60,
-        "packed-bits": len(head) >= MIN_PACKED_BYTES and _balanced(words),
+        "packed-bits": looks_packed(head),
     }
     return [format for format, fits in formats.items() if fits]
 
@@ -84,7 +67,14 @@ def _single_bit_share(words: NDArray[np.uint64]) -> float:
     return float(np.mean(np.bitwise_count(words & np.uint64(15)) == 1))
 
 
-def _balanced(words: NDArray[np.uint64]) -> bool:
-    """Numbers and text each leave some of a word's 64 places nearly constant."""
-    shares = np.unpackbits(words.view(np.uint8)).reshape(-1, 64).mean(axis=0)
-    return bool(np.abs(shares - 0.5).max() < 0.06 + 2.5 / math.sqrt(words.size))
+def looks_packed(head: bytes) -> bool:
+    """Whether all places in a byte and a word have one share of ones. Numbers and text leave some nearly constant."""
+    if len(head) < MIN_PACKED_BYTES:
+        return False
+    bits = np.unpackbits(np.frombuffer(head, np.uint8, len(head) // 8 * 8))
+    share = int(np.count_nonzero(bits)) / bits.size
+    spread = math.sqrt(share * (1 - share))
+    return min(share, 1 - share) > MIN_PACKED_SHARE and all(
+        np.abs(places.mean(axis=0) - share).max() < spread * (0.12 + 5 / math.sqrt(len(places)))
+        for places in (bits.reshape(-1, 8), bits.reshape(-1, 64))
+    )

@@ -37,6 +37,10 @@ class Column(ABC):
     @abstractmethod
     def cell(self, row: int) -> str: ...
 
+    @abstractmethod
+    def picked(self, rows: NDArray[np.intp]) -> "Column":
+        """These rows alone. There must be one at least."""
+
     @cached_property
     def words(self) -> tuple[Codes, dict[int, str]]:
         """A small code for each row, and the label of each code that occurs."""
@@ -48,6 +52,19 @@ class Column(ABC):
     @abstractmethod
     def _numbers(self, shift: int) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
         """The values times 10^shift, and how each fared."""
+
+    def rough_numbers(self) -> NDArray[np.int64]:
+        """In millionths, and arbitrary where a cell is no such number."""
+        return self._numbers(6)[0]
+
+    def translated(self, meaning: Callable[[str], int | None], cause: str) -> NDArray[np.uint8]:
+        codes, labels = self.words
+        meanings = {code: meaning(word) for code, word in labels.items()}
+        if unknown := [code for code, value in meanings.items() if value is None]:
+            raise self.fault(int(np.isin(codes, unknown).argmax()), cause)
+        values = np.zeros(max(meanings) + 1, np.uint8)
+        values[list(meanings)] = [value or 0 for value in meanings.values()]
+        return values.take(codes)
 
     def integers(self, what: str, shift: int | None = None, advice: str = "") -> NDArray[np.int64]:
         """Whole numbers; or, with a shift, the whole part of any numbers times 10^shift."""
@@ -82,6 +99,9 @@ class TextColumn(Column):
         start, end = self._spans[row]
         return self._text[start:end].decode(errors="replace")
 
+    def picked(self, rows: NDArray[np.intp]) -> Column:
+        return TextColumn(self._text, self._spans[rows], lambda row: self.place(int(rows[row])))
+
     def _words(self) -> tuple[Codes, dict[int, str]]:
         codes = np.empty(len(self._spans), np.uint8)
         done, spans = _cells.number_words(self._text, self._spans.data, codes.data)
@@ -103,6 +123,9 @@ class ArrayColumn(Column):
 
     def cell(self, row: int) -> str:
         return self._spelled(self._values[row : row + 1])
+
+    def picked(self, rows: NDArray[np.intp]) -> Column:
+        return ArrayColumn(self._values[rows], lambda row: self.place(int(rows[row])))
 
     @staticmethod
     def _spelled(value: NDArray[Any]) -> str:

@@ -8,7 +8,7 @@ from common.errors import InputError
 from common.party import Party
 from common.site.layout import Layout
 from common.site.names import Format
-from common.sources.readers import arrays, binary_formats, id900, packed, picoquant, s_fifteen, taggers
+from common.sources.readers import arrays, binary_formats, foreign, id900, packed, picoquant, s_fifteen, taggers
 from common.sources.readers.lines import head_lines, is_text
 from common.sources.readers.origin import HEAD_BYTES, Origin
 from common.sources.readers.recording import Recording
@@ -74,7 +74,7 @@ def open_stream(stream: IO[bytes], name: str, party: Party | None, layout: Layou
 
 
 def _shows_a_header(origin: Origin, layout: Layout) -> bool:
-    return is_text(origin.head) and has_header(list(enumerate(head_lines(origin)[:-1], 1)), layout)
+    return _is_text(origin.head) and has_header(list(enumerate(head_lines(origin)[:-1], 1)), layout)
 
 
 def _files(path: Path) -> list[Path]:
@@ -92,6 +92,9 @@ def _open(origin: Origin, layout: Layout) -> Recording:
     marked = binary_formats.marked_format(origin.head)
     if layout.format and (evident := marked or _mistaken_for(origin.head, layout.format)) not in (None, layout.format):
         raise InputError(f"{origin.name} looks like {evident}, but the format is set to {layout.format}")
+    if layout.format == "packed-bits":  # it would accept any bytes
+        _refuse_foreign(origin)
+        _refuse_blocks(origin)
     format = layout.format or marked or _unmarked_format(origin)
     if format in ("id900", "id900-indexed"):
         return id900.open_id900([origin], format, layout)
@@ -104,18 +107,38 @@ def _mistaken_for(head: bytes, named: Format) -> str | None:
     """Some formats accept any bytes, so naming the wrong one would go unnoticed."""
     if named not in _LOOKALIKES or len(head) < binary_formats.MIN_PACKED_BYTES:
         return None
-    if is_text(head):
+    if _is_text(head):
         return "text"
     return _LOOKALIKES[named] if binary_formats.fitting_formats(head) == [_LOOKALIKES[named]] else None
 
 
+def _is_text(head: bytes) -> bool:
+    """Packed bits that are mostly ones have as few control characters as text."""
+    return is_text(head) and not binary_formats.looks_packed(head)
+
+
+def _refuse_foreign(origin: Origin) -> None:
+    if what := foreign.known_format(origin):
+        raise InputError(f"{origin.name} is {what}")
+
+
+def _refuse_blocks(origin: Origin) -> None:
+    if what := foreign.length_prefix(origin):
+        raise InputError(f"{origin.name} is {what}; a length is no key, so save the records alone, as text or .npz")
+
+
 def _unmarked_format(origin: Origin) -> Format:
-    for magic, what in binary_formats.FOREIGN.items():
-        if origin.head.startswith(magic):
-            raise InputError(f"{origin.name} is {what}")
-    if is_text(origin.head):
+    _refuse_foreign(origin)
+    if _is_text(origin.head):
         return "csv"  # or another kind of text, which its reader tells apart
     fitting = binary_formats.fitting_formats(origin.head)
+    if fitting in ([], ["packed-bits"]):
+        _refuse_blocks(origin)
+    if fitting == ["packed-bits"] and (sign := foreign.header_sign(origin)):
+        raise InputError(
+            f"{origin.name} is in an unknown binary format: {sign}, and a header is no key; save the bits alone, or if "
+            f"every byte is eight bits of key, the format is packed-bits; {HOW_TO_NAME}"
+        )
     if len(fitting) != 1:
         choices = " or ".join(fitting) or "one of " + ", ".join(get_args(Format))
         raise InputError(f"{origin.name}: its bytes do not tell its format, which could be {choices}; {HOW_TO_NAME}")

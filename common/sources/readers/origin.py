@@ -38,6 +38,13 @@ class Origin:
             with self.path.open("rb") as file:
                 yield file
 
+    def size(self) -> int | None:
+        """In bytes. None for a stream."""
+        if self.path is None:
+            return None
+        with self._reading():
+            return self.path.stat().st_size
+
     def extend_head(self) -> None:
         """Waits for a stream's next bytes."""
         arrived = self._arrived(HEAD_BYTES - len(self.head))

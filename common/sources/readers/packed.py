@@ -40,7 +40,8 @@ def open_packed_bits(origin: Origin, layout: Layout) -> Recording:
             first += 8 * len(block)
 
     notes = ["every byte is taken as eight bits, the most significant first"]
-    return Recording(origin.name, "packed-bits", "sifted", read, notes=notes)
+    guess = "the format packed-bits is a guess, as no header confirms it; if every byte is key, name the format"
+    return Recording(origin.name, "packed-bits", "sifted", read, notes=notes, caveats=[] if layout.format else [guess])
 
 
 def open_packed_pulses(origin: Origin, layout: Layout) -> Recording:

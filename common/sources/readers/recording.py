@@ -19,6 +19,8 @@ from common.sources.squash import X0, X1, Z0, Z1
 DETECTORS = {"Z0": Z0, "Z1": Z1, "X0": X0, "X1": X1}  # in the order of H, V, D and A
 MASKS = DETECTORS | {"0": X0 | Z0, "1": X1 | Z1, "both": X0 | X1 | Z0 | Z1, "ignore": 0}
 NO_CLICK = "rows without a click"
+DISCLOSED = "rows that are flagged as disclosed"
+NOT_KEPT = "rows that the layout does not keep"
 
 
 @dataclass
@@ -30,6 +32,13 @@ class Reading:
     skipped: Counter[str] = field(default_factory=Counter)
     channels: Counter[str] = field(default_factory=Counter)
     unmapped: set[str] = field(default_factory=set)
+    questions: dict[str, str] = field(default_factory=dict)  # of a survey, by their subject
+
+    def ask(self, subject: str, question: str) -> None:
+        """About what may bear on the key. No key is made until the layout answers; a survey only takes note."""
+        if not self.survey:
+            raise InputError(f"{subject} {question}")
+        self.questions.setdefault(subject, question)
 
 
 @dataclass
@@ -43,6 +52,9 @@ class Recording:
     has_intensities: bool = False
     columns: dict[str, str] = field(default_factory=dict)  # for each role, the column that has it
     notes: list[str] = field(default_factory=list)  # what was assumed, for the user to check
+    caveats: list[str] = field(
+        default_factory=list
+    )  # what is left out or guessed; `distill` and the daemons say it too
     party: Party | None = None  # whose records `chunks` gives
     paths: tuple[Path, ...] = ()
     invert_bob: str | None = None
@@ -56,7 +68,12 @@ class Recording:
 
     def left_out(self) -> list[str]:
         """A sentence for each thing that the latest `chunks` left out or guessed. It may be asked while they run."""
-        return [f"{self.name}: left out {count:,} {what}" for what, count in dict(self.skipped).items() if count]
+        counted = [f"left out {count:,} {what}" for what, count in dict(self.skipped).items() if count]
+        return [f"{self.name}: {sentence}" for sentence in self.caveats + counted]
+
+    def skipped_rows(self) -> int:
+        """Those of the latest `chunks` that gave no record, and yet count as pulses."""
+        return sum(self.skipped[what] for what in (NO_CLICK, DISCLOSED, NOT_KEPT))
 
     def chunks_of(self, reading: Reading, with_empty: bool = False) -> Iterator[Chunk]:
         inverted = self.invert_bob if reading.party is Party.BOB else None

@@ -1,7 +1,7 @@
 """Which column of a table holds what: from the layout, from the header, or from the cells."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 from itertools import pairwise
 
@@ -17,7 +17,8 @@ MAX_NAME = 40
 MIN_TAG_GAP_PS = 10_000  # on average; growing numbers that lie closer are taken for pulse numbers
 HOW_TO_MAP = "name the columns in the layout, as with --map basis=1,bit=2 or --map alice_bit=1,bob_bit=2"
 
-_PARTIES = {"alice": "alices?|tx|a|sender|sent|transmitter", "bob": "bobs?|rx|b|receiver|received|measured"}
+_IN_BASIS = "(?:in|is){0}(?:basis)?|{0}basis|basis(?:is)?{0}"  # a column that says yes or no
+PARTIES = {"alice": "alices?|tx|a|sender|sent|transmitter", "bob": "bobs?|rx|b|receiver|received|measured"}
 # Where two columns could have a role, the earlier line wins.
 _NAMES = [
     ("bit", "(?:key|raw|sifted)?bits?(?:value)?"),
@@ -30,29 +31,36 @@ _NAMES = [
     ("pulse", "index|idx"),
     ("time", "(?:time|times|timestamps?|timetags?|t)(?:in)?(?:[pnum]?s)?"),
     ("intensity", "intensity|intensities|decoy(?:level|state)?|intensitylevel|mu"),
+    ("basis", _IN_BASIS.format("[xz]")),
     *((role, f"{role}|{letters}") for role, letters in zip(DETECTOR_ROLES, ["h", "v", "d|p", "a|m"], strict=True)),
 ]
 _STATE_RANK, _CHANNEL_RANK, _VAGUE_RANK, _INDEX_RANK = 2, 4, 5, 7  # lines of that list
 
 
-def _squeezed(name: str) -> str:
+def squeezed(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold().replace("μ", "u"))
 
 
 @lru_cache(1024)
 def _meaning(name: str) -> tuple[str, int] | None:
     """The role that a header names, and the line of _NAMES that says so."""
-    name = _squeezed(name)
+    name = squeezed(name)
     if not 0 < len(name) <= MAX_NAME or name.isdigit():
         return None
     for rank, (role, pattern) in enumerate(_NAMES):
         if re.fullmatch(pattern, name):
             return role, rank
     for rank, (role, pattern) in enumerate(_NAMES):
-        for party, who in _PARTIES.items():
+        for party, who in PARTIES.items():
             if len(name) > 1 and re.fullmatch(f"(?:{who})(?:{pattern})|(?:{pattern})(?:{who})", name):
                 return (f"{party}_{role}" if role in ("bit", "basis", "state") else role), rank
     return None
+
+
+def _meaning_of_cells(sample: Sequence[str]) -> tuple[str, int] | None:
+    """These words name intensities under any header."""
+    words = set(sample)
+    return ("intensity", len(_NAMES)) if len(words) > 1 and words <= vocabulary.INTENSITY_WORDS.keys() else None
 
 
 def names_a_role(name: str) -> bool:
@@ -63,6 +71,10 @@ def is_channel(name: str) -> bool:
     return (_meaning(name) or ("", 0))[1] == _CHANNEL_RANK
 
 
+def says_in_z(name: str) -> bool:
+    return bool(re.search(_IN_BASIS.format("z"), squeezed(name)))
+
+
 def time_unit(name: str) -> str | None:
     found = re.search(r"(?:[\W_]|time|stamp|tag)([pnum]?s)\W*$", name.casefold().replace("μ", "u"))
     plural = re.search(r"(?:time|stamp|tag)s\W*$", name.casefold())
@@ -71,23 +83,28 @@ def time_unit(name: str) -> str | None:
 
 def is_header(names: Sequence[str], layout: Layout, lenient: bool = False) -> bool:
     """It must name the records' values. `lenient` accepts any role, so that the lack of those can be reported."""
-    own = {_squeezed(column) for column in layout.columns.values() if isinstance(column, str)}
+    own = {squeezed(column) for column in layout.columns.values() if isinstance(column, str)}
     found = [meaning[0].rpartition("_")[2] for name in names if (meaning := _meaning(name))]
     telling = {"bit", "state", "basis", "pulse", "time"} if lenient else {"bit", "state"}
     four_detectors = all(found.count(role) == 1 for role in DETECTOR_ROLES)
-    return four_detectors or bool(own & set(map(_squeezed, names)) or set(found) & telling)
+    return four_detectors or bool(own & set(map(squeezed, names)) or set(found) & telling)
 
 
-def assign_roles(names: Sequence[str], samples: Sequence[Sequence[str]], layout: Layout, where: str) -> Roles:
-    """`names` is empty if there is no header. `samples` has the first labels of each column."""
-    given: Roles = {role: _index(column, names, len(samples), where) for role, column in layout.columns.items()}
+def assign_roles(
+    names: Sequence[str], samples: Sequence[Sequence[str]], layout: Layout, where: str, aside: Collection[int] = ()
+) -> Roles:
+    """`names` is empty if there is no header. `samples` has the first labels of each column. Those `aside` get none."""
+    given: Roles = {role: column_index(column, names, len(samples), where) for role, column in layout.columns.items()}
     if len(set(given.values())) < len(given):
         raise InputError(f"{where}: the layout gives two roles to one column")
+    free = [index for index in range(len(samples)) if index not in aside and index not in given.values()]
+    if not (given or free) or set(given.values()) & set(aside):
+        raise InputError(f"{where}: the layout's ignore or keep names a column that the records need")
     if not names:
-        return given or _guessed(samples, layout, where)
+        return given or {role: free[at] for role, at in _guessed([samples[i] for i in free], layout, where).items()}
     candidates: dict[str, list[tuple[int, int]]] = {}
-    for index, name in enumerate(names):
-        if index not in given.values() and (meaning := _meaning(name)):
+    for index in free:
+        if meaning := _meaning(names[index]) or _meaning_of_cells(samples[index]):
             role, rank = meaning
             if rank == _VAGUE_RANK and set(samples[index]) & {"h", "v"}:
                 role = role.replace("bit", "state")
@@ -130,12 +147,12 @@ def _superfluous(ranks: dict[str, int], fine_time: bool) -> list[str]:
     return [*spare, "pulse"]
 
 
-def _index(column: str | int, names: Sequence[str], width: int, where: str) -> int:
+def column_index(column: str | int, names: Sequence[str], width: int, where: str) -> int:
     if isinstance(column, int):
         if column > width:
             raise InputError(f"{where}: the layout names column {column}, but there are only {width}")
         return column - 1
-    found = [index for index, name in enumerate(names) if _squeezed(name) == _squeezed(column)]
+    found = [index for index, name in enumerate(names) if squeezed(name) == squeezed(column)]
     if len(found) != 1:
         there = f"the columns are {printable(', '.join(names))}" if names else "there is no header with that name"
         raise InputError(f"{where}: the layout's column '{column}' is there {len(found)} times; {there}")

@@ -16,6 +16,13 @@ from common.sources.readers.recording import MASKS, Reading, Recording
 
 TIME_SHIFT = 10
 DUMMY = 16
+SELF_TEST = (
+    32  # under `readevents7 -b`. Without it, cards have been seen to set this bit in 38% and 49% of their clicks.
+)
+SPARE_BITS = 0x3C0  # those cards set some of these too
+TELLING_CLICKS = 256
+DOUBTFUL_SHARE = 0.25
+CYCLE_TICKS, PHASES = 2048, 16  # one of those cards sets the bit in half of each 8 ns
 WRAP_TICKS = 2**54  # the clock starts again after 19.5 hours
 WRAP_PS = WRAP_TICKS * 125 // 32  # a tick is 1/256 ns, or 125/32 ps
 INPUTS = (1, 2, 4, 8)
@@ -46,7 +53,7 @@ def open_s_fifteen(origin: Origin, format: Format, layout: Layout) -> Recording:
     table = mask_table(detectors)
 
     def read(reading: Reading) -> Iterator[Chunk]:
-        latest_ps, wraps = None, 0
+        latest_ps, wraps, self_test = None, 0, layout.self_test
         for words in _words(origin, format):
             patterns = words.astype(np.uint8) & np.uint8(2 * DUMMY - 1)
             times = ((words >> np.uint64(TIME_SHIFT)) * np.uint64(125) >> np.uint64(5)).view(np.int64)
@@ -58,6 +65,13 @@ def open_s_fifteen(origin: Origin, format: Format, layout: Layout) -> Recording:
                 times = times + wraps * WRAP_PS
             if wraps >= 2**63 // WRAP_PS - 1:
                 raise InputError(f"{origin.name}: the clock wraps round too often; is this the right format?")
+            if self_test is None and _bit_may_mean_otherwise(words, origin.name, reading):
+                self_test = False
+            if self_test is not False:
+                tests = words.astype(np.uint8) & np.uint8(SELF_TEST | DUMMY) == SELF_TEST
+                if count := int(np.count_nonzero(tests)):
+                    reading.skipped["self-test events"] += count
+                    times, patterns = times[~tests], patterns[~tests]
             masks = table.take(patterns)
             if reading.survey:
                 counts = np.bincount(patterns, minlength=DUMMY)[:DUMMY]
@@ -69,6 +83,26 @@ def open_s_fifteen(origin: Origin, format: Format, layout: Layout) -> Recording:
             yield TimeTags(times, masks)
 
     return Recording(origin.name, format, "time-tags", read, notes=[map_note(detectors, layout)])
+
+
+def _bit_may_mean_otherwise(words: Words, name: str, reading: Reading) -> bool:
+    """Whether bit 5 is too common for a self-test. Unless it then follows the card's clock, the user must decide."""
+    low = words.astype(np.uint16)
+    if not (low & SPARE_BITS).any():
+        return False
+    clicks = low & DUMMY == 0
+    marked = low[clicks] & SELF_TEST != 0
+    if marked.size < TELLING_CLICKS or marked.mean() < DOUBTFUL_SHARE:
+        return False
+    phases = (words[clicks] >> np.uint64(TIME_SHIFT)) % CYCLE_TICKS // (CYCLE_TICKS // PHASES)
+    with_bit, without = (set(np.unique(phases[which]).tolist()) for which in (marked, ~marked))
+    if min(len(with_bit - without), len(without - with_bit)) < PHASES // 3:
+        reading.ask(
+            f"{name}: bit 5",
+            f"is set in {marked.mean():.0%} of the clicks, and marks self-test events only if the card ran with -b; "
+            "say whether it did, with --map self_test=true or self_test=false, or with self_test in the layout",
+        )
+    return True
 
 
 def _words(origin: Origin, format: Format) -> Iterator[Words]:

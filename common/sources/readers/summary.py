@@ -11,7 +11,7 @@ from common.errors import InputError
 from common.party import Party
 from common.sources.chunks import Chunk, Dense, Sparse, TimeTags
 from common.sources.feed import cut, record_count
-from common.sources.readers.recording import DETECTORS, NO_CLICK, Reading, Recording
+from common.sources.readers.recording import DETECTORS, Reading, Recording
 from common.sources.readers.writers import sparse
 from common.sources.squash import X0, X1, Z0, Z1
 
@@ -46,20 +46,24 @@ class Summary:
     sides: dict[str, Side]  # under "alice" and "bob", or under "records" if the file does not say whose they are
     sifted_bits: int | None = None  # these two for a file with both parties, from its single clicks
     errors: int | None = None
+    questions: list[str] = field(default_factory=list)  # what the layout must answer before there is any key
 
 
 def summarize(recording: Recording) -> Summary:
     """Reads all of a file. Channels that the layout does not map are counted here, and not refused."""
     parties: list[Party | None] = [*recording.parties] or [None]
-    sides = {str(party or "records"): _side(recording, party) for party in parties}
-    summary = Summary(recording.name, recording.format, recording.kind, recording.columns, recording.notes, sides)
+    questions: dict[str, str] = {}
+    sides = {str(party or "records"): _side(recording, Reading(party, True, questions=questions)) for party in parties}
+    notes = recording.notes + recording.caveats
+    summary = Summary(recording.name, recording.format, recording.kind, recording.columns, notes, sides)
+    summary.questions = [f"{subject} {question}" for subject, question in questions.items()]
     if len(parties) == 2:
         summary.sifted_bits, summary.errors = _sifted(recording)
     return summary
 
 
-def _side(recording: Recording, party: Party | None) -> Side:
-    reading, side = Reading(party, survey=True), Side()
+def _side(recording: Recording, reading: Reading) -> Side:
+    side = Side()
     masks, levels = np.zeros(16, np.int64), np.zeros(3, np.int64)
     for chunk in recording.chunks_of(reading):
         side.records += record_count(chunk)
@@ -80,9 +84,9 @@ def _side(recording: Recording, party: Party | None) -> Side:
                 levels += np.bincount(chunk.intensities, minlength=levels.size)
         side.first = first if side.first is None else min(first, side.first)
         side.last = last if side.last is None else max(last, side.last)
+    side.ones += int(masks[X1] + masks[Z1])
     if recording.kind != "sifted":
         side.detectors = {name: int(masks[mask]) for name, mask in DETECTORS.items()}
-        side.ones = side.detectors["X1"] + side.detectors["Z1"]
         side.double_clicks = side.records - sum(side.detectors.values())
     side.intensities = levels.tolist() if levels.any() else []
     side.channels = {name: reading.channels[name] for name in _in_order(reading.channels)}
@@ -100,7 +104,7 @@ def _in_order(channels: Iterable[str]) -> list[str]:
 def _sifted(recording: Recording) -> tuple[int, int]:
     """The two parties' chunks come from the same blocks of rows, but Bob's last click can come a block late."""
     right = wrong = 0
-    alice, bob = (recording.chunks_of(Reading(party), with_empty=True) for party in (Party.ALICE, Party.BOB))
+    alice, bob = (recording.chunks_of(Reading(party, True), with_empty=True) for party in (Party.ALICE, Party.BOB))
     pulses, states = np.empty(0, np.uint64), np.empty(0, np.uint8)
     for hers, his in zip(alice, bob, strict=True):
         if isinstance(hers, Dense) and isinstance(his, Dense):
@@ -143,14 +147,14 @@ def check_pair(alice: Recording, bob: Recording) -> int:
             f"the files are of unequal length: {alice.name} has {hers.rows:,} records and {bob.name} has {his.rows:,}; "
             f"one is cut off, or they are from different runs{advice}"
         )
-    if not bob.numbered and hers.records != his.rows:
+    if not bob.numbered and hers.rows != his.rows:
         raise InputError(
-            f"the files are of unequal length: {alice.name} has {hers.records:,} pulses, and {bob.name} has "
+            f"the files are of unequal length: {alice.name} has {hers.rows:,} pulses, and {bob.name} has "
             f"{his.rows:,} rows and no pulse numbers; give Bob's file a column `pulse`"
         )
-    if not bob.numbered and hers.pulses != range(his.rows):
+    if not bob.numbered and hers.pulses.stop > his.rows:
         raise InputError(f"{alice.name} does not number its pulses 0, 1, 2 and so on, so {bob.name} needs numbers too")
-    if his.pulses.stop > hers.pulses.stop and hers.records == len(hers.pulses):
+    if his.pulses.stop > hers.pulses.stop and hers.rows == hers.records == len(hers.pulses):
         raise InputError(
             f"the files are of unequal length: {alice.name} ends with pulse {hers.pulses[-1]:,}, but {bob.name} goes "
             f"on to pulse {his.pulses[-1]:,}; one is cut off, or they count from different starts"
@@ -178,8 +182,9 @@ def _extent(recording: Recording) -> _Extent:
         elif isinstance(chunk, Sparse):
             least, greatest = min(least, int(chunk.pulses.min())), max(greatest, int(chunk.pulses.max()))
     if not records:
-        raise InputError(f"{recording.name} holds no {'clicks' if recording.skipped.total() else 'records'}")
-    return _Extent(records, records + recording.skipped[NO_CLICK], range(least, greatest + 1), digest.digest())
+        skipped = "".join(f"; left out {count:,} {what}" for what, count in recording.skipped.items() if count)
+        raise InputError(f"{recording.name} holds no {'clicks' if skipped else 'records'}{skipped}")
+    return _Extent(records, records + recording.skipped_rows(), range(least, greatest + 1), digest.digest())
 
 
 def _canonical(chunk: Chunk) -> bytes:

@@ -1,7 +1,7 @@
 """From a table's cells to records. Text tables and arrays both come here."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -11,14 +11,22 @@ from common.errors import InputError, printable
 from common.kernels.bits import Bits
 from common.party import Party
 from common.site.layout import Layout
-from common.site.names import Format
 from common.sources.chunks import Chunk, Dense, Sparse, TimeTags
 from common.sources.interface import RecordKind, Records
 from common.sources.readers import vocabulary
 from common.sources.readers.cells import Block, Column, label
 from common.sources.readers.channels import IGNORED
-from common.sources.readers.recording import DETECTORS, MASKS, NO_CLICK, Reading, Recording
-from common.sources.readers.roles import DETECTOR_ROLES, HOW_TO_MAP, TIME_UNITS, assign_roles, is_channel, time_unit
+from common.sources.readers.flags import Rows
+from common.sources.readers.recording import DETECTORS, MASKS, NO_CLICK, Reading
+from common.sources.readers.roles import (
+    DETECTOR_ROLES,
+    HOW_TO_MAP,
+    TIME_UNITS,
+    column_index,
+    is_channel,
+    says_in_z,
+    time_unit,
+)
 from common.sources.readers.taggers import FIRST_MARKER
 
 SAMPLE_ROWS = 1000
@@ -33,51 +41,14 @@ class Table:
     names: Sequence[str]  # empty if there is no header
     samples: Sequence[Sequence[str]]  # the labels of each column's first cells
     blocks: Callable[[Collection[int]], Iterator[Block]]  # is told which columns are wanted
+    lengths: Sequence[int] = ()  # of the columns, where they can differ
+    unread: Mapping[str, bool] = field(default_factory=dict)  # arrays that are no columns; False for a single number
 
+    def title(self, index: int) -> str:
+        return printable(self.names[index], 40) if self.names and self.names[index] else str(index + 1)
 
-def open_table(table: Table, format: Format, layout: Layout, notes: Sequence[str] = ()) -> Recording:
-    roles = assign_roles(table.names, table.samples, layout, table.name)
-    named = [party for party in Party if {f"{party}_bit", f"{party}_state"} & roles.keys()]
-    owners: list[Party | None] = [*named] or [None]
-    sides = {party: _Side(table, _own_roles(roles, party), layout) for party in owners}
-    first, *others = sides.values()
-    if any(side.kind != first.kind for side in others):
-        raise InputError(f"{table.name} gives the bases of one party only; {HOW_TO_MAP}")
-    if others and first.kind == "time-tags":
-        raise InputError(f"{table.name} has one time for both parties; each needs a file of its own time tags")
-    used = {index for side in sides.values() for index in side.roles.values()}
-    names = [printable(name, 40) for name in table.names] or [""] * len(table.samples)
-    titles = [name or str(index + 1) for index, name in enumerate(names)]
-    ignored = [title for index, title in enumerate(titles) if index not in used]
-    notes = [*notes, *dict.fromkeys(note for side in sides.values() for note in side.notes)]
-    if not table.names and others and not layout.columns:
-        notes.append("there is no header, so Alice is taken to come first")
-    return Recording(
-        table.name,
-        format,
-        first.kind,
-        lambda reading: sides.get(reading.party, first).read(reading),
-        parties=tuple(named),
-        numbered="pulse" in first.roles,
-        has_intensities="intensity" in first.roles,
-        columns={role: titles[index] for role, index in sorted(roles.items(), key=lambda r: r[1]) if index in used},
-        notes=notes + ([printable("ignored columns: " + ", ".join(ignored))] if ignored else []),
-    )
-
-
-def _own_roles(roles: Mapping[str, int], party: Party | None) -> dict[str, int]:
-    shared = {role: index for role, index in roles.items() if "_" not in role}
-    return shared | {role.split("_")[1]: index for role, index in roles.items() if role.startswith(f"{party}_")}
-
-
-def _translated(column: Column, meaning: Callable[[str], int | None], cause: str) -> Masks:
-    codes, labels = column.words
-    meanings = {code: meaning(word) for code, word in labels.items()}
-    if unknown := [code for code, value in meanings.items() if value is None]:
-        raise column.fault(int(np.isin(codes, unknown).argmax()), cause)
-    values = np.zeros(max(meanings) + 1, np.uint8)
-    values[list(meanings)] = [value or 0 for value in meanings.values()]
-    return values.take(codes)
+    def index(self, column: str | int) -> int:
+        return column_index(column, self.names, len(self.samples), self.name)
 
 
 def _require(good: NDArray[np.bool], column: Column, cause: str) -> None:
@@ -85,7 +56,7 @@ def _require(good: NDArray[np.bool], column: Column, cause: str) -> None:
         raise column.fault(int(good.argmin()), cause)
 
 
-class _Side:
+class PartyColumns:
     """One party's columns."""
 
     def __init__(self, table: Table, roles: dict[str, int], layout: Layout) -> None:
@@ -111,13 +82,12 @@ class _Side:
         self._unit = layout.time_unit or time_unit(self._name("time"))
         if self.kind == "time-tags":
             self.notes.append(f"times are in {self._unit or 'ps, as nothing says otherwise'}")
+        one_is_z = says_in_z(self._name("basis"))
+        self._bases = vocabulary.NOTHING | {"-": 0} | vocabulary.bases(layout, one_is_z)
         if "0" in self._seen("basis") and not layout.bases:
-            self.notes.append("basis 0 is taken as Z, and 1 as X")
+            self.notes.append("basis 0 is taken as X, and 1 as Z" if one_is_z else "basis 0 is taken as Z, and 1 as X")
         if "0" in self._seen("intensity") and not layout.intensities:
             self.notes.append("intensity 0 is taken as the strongest")
-
-    def _blocks(self) -> Iterator[Block]:
-        return self._table.blocks(self.roles.values())
 
     def _name(self, role: str) -> str:
         return self._table.names[self.roles[role]] if self._table.names and role in self.roles else ""
@@ -146,43 +116,50 @@ class _Side:
             self.notes.append(f"states: {pairs}" + ("" if layout.detectors else " (the default)"))
         return meanings
 
-    def read(self, reading: Reading) -> Iterator[Chunk]:
+    def read(self, blocks: Iterator[Rows], flagged: bool, reading: Reading) -> Iterator[Chunk]:
+        """The blocks of a table that is not `flagged` have all their rows."""
         if self.kind == "sifted":
-            return self._sifted()
+            return self._sifted(blocks, flagged)
         if self.kind == "time-tags":
-            return (self._tags(block, reading) for block in self._blocks())
-        return self._pulses(reading)
+            return (self._tags(rows.block, reading) for rows in blocks if not rows.none)
+        return self._pulses(blocks, reading)
 
-    def _sifted(self) -> Iterator[Chunk]:
+    def _sifted(self, blocks: Iterator[Rows], flagged: bool) -> Iterator[Chunk]:
+        """Bits keep the numbers of their rows, so that those of the other side's file are left out with them."""
         values = {
             word: int(mask == MASKS["1"]) for word, mask in self._meanings.items() if mask in (MASKS["0"], MASKS["1"])
         }
         first = 0
-        for block in self._blocks():
-            bits = _translated(block(self.roles["bit"]), values.get, "where a bit, 0 or 1, should be")
-            yield Dense(first, Records(Bits.from_array(bits), None))
+        for rows in blocks:
+            if rows.none:
+                continue
+            bits = rows.block(self.roles["bit"]).translated(values.get, "where a bit, 0 or 1, should be")
+            if flagged:
+                yield Sparse(rows.numbers(first, bits.size), np.uint8(DETECTORS["X0"]) << bits, sifted=True)
+            else:
+                yield Dense(first, Records(Bits.from_array(bits), None))
             first += bits.size
 
     def _tags(self, block: Block, reading: Reading) -> TimeTags:
         shift = None if self._unit is None else TIME_UNITS[self._unit]
         times = block(self.roles["time"]).integers("a time", shift, " of ps, unless the layout has a time_unit")
-        masks = self._masks(block, reading)
+        masks = self.masks(block, reading)
         if masks.all():
             return TimeTags(times, masks)
         reading.skipped[f"markers and {IGNORED}"] += masks.size - int(np.count_nonzero(masks))
         return TimeTags(times[masks != 0], masks[masks != 0])
 
-    def _masks(self, block: Block, reading: Reading) -> Masks:
+    def masks(self, block: Block, reading: Reading) -> Masks:
         """The detectors that fired in each row, or the state that was sent."""
         column = block(self.roles[self._value])
         if self._value == "bit":
             cause = "where a bit, 0 or 1, should be; the layout's detectors can give it a meaning"
-            masks = _translated(column, self._meanings.get, cause)
+            masks = column.translated(self._meanings.get, cause)
         elif self._value == "state":
             masks = self._states(column, reading)
         else:
             masks = sum(
-                _translated(block(self.roles[name.lower()]), {"": 0, "0": 0, "1": mask}.get, "where 0 or 1 should be")
+                block(self.roles[name.lower()]).translated({"": 0, "0": 0, "1": mask}.get, "where 0 or 1 should be")
                 for name, mask in DETECTORS.items()
             ) + np.zeros(1, np.uint8)
         if "basis" not in self.roles:
@@ -191,11 +168,15 @@ class _Side:
             return masks
         basis_column = block(self.roles["basis"])
         cause = "where a basis should be, such as X or Z; the layout's bases can give it a meaning"
-        bases = _translated(basis_column, (vocabulary.NOTHING | {"-": 0} | vocabulary.bases(self._layout)).get, cause)
+        bases = basis_column.translated(self._bases.get, cause)
         _require((bases != 0) | (masks == 0), basis_column, "where a basis should be")
         cause = "which is not in the basis of its row; check the layout's bases and detectors"
         _require((masks & bases != 0) | (masks == 0), column, cause)
         return masks & bases
+
+    def levels(self, block: Block) -> Masks:
+        cause = "which is no known intensity; list them in the layout, as with --map intensities=0.5/0.1/0"
+        return block(self.roles["intensity"]).translated(vocabulary.intensities(self._layout).get, cause)
 
     def _states(self, column: Column, reading: Reading) -> Masks:
         tags = self.kind == "time-tags"
@@ -219,23 +200,27 @@ class _Side:
             return mask
 
         cause = 'which is no known state or channel; list them all in the layout\'s detectors, as "X0" or "ignore"'
-        masks = _translated(column, meaning, cause)
+        masks = column.translated(meaning, cause)
         if tags and reading.survey:
             counts = np.bincount(codes)
             for code, word in labels.items():
                 reading.channels[word] += int(counts[code])
         return masks
 
-    def _pulses(self, reading: Reading) -> Iterator[Chunk]:
+    def _pulses(self, blocks: Iterator[Rows], reading: Reading) -> Iterator[Chunk]:
         """Rows that follow each other with one pulse number are one double click, also across blocks."""
         numbered, alice = "pulse" in self.roles, reading.party is Party.ALICE
         with_levels = "intensity" in self.roles and reading.party is not Party.BOB
-        levels_of = vocabulary.intensities(self._layout).get
-        rows, held_pulse, held_mask = 0, np.empty(0, np.uint64), np.empty(0, np.uint8)
-        for block in self._blocks():
-            masks, levels = self._masks(block, reading), None
-            pulses = np.arange(rows, rows + masks.size, dtype=np.uint64)
-            rows += masks.size
+        first, held_pulse, held_mask = 0, np.empty(0, np.uint64), np.empty(0, np.uint8)
+        for rows in blocks:
+            if rows.none:
+                yield Sparse(held_pulse, held_mask)
+                held_pulse, held_mask = held_pulse[:0], held_mask[:0]
+                continue
+            block = rows.block
+            masks, levels = self.masks(block, reading), None
+            pulses = rows.numbers(first, masks.size)
+            first += masks.size
             if numbered:
                 column = block(self.roles["pulse"])
                 numbers = column.integers("a pulse number")
@@ -247,8 +232,7 @@ class _Side:
                 same = (pulses[1:] != pulses[:-1]) | (masks[1:] == masks[:-1])
                 _require(np.append(True, same), column, "but the row before gives this pulse another state")
             if with_levels:
-                cause = "which is no known intensity; list them in the layout, as with --map intensities=0.5/0.1/0"
-                levels = _translated(block(self.roles["intensity"]), levels_of, cause)
+                levels = self.levels(block)
             last_pulse = pulses[-1]
             if not (clicks := masks != 0).all():
                 reading.skipped[NO_CLICK] += masks.size - int(np.count_nonzero(clicks))

@@ -121,8 +121,8 @@ def _open_bit_string(origin: Origin, first_line: int, named: bool) -> Recording:
                 "party's own; set the format to bits for the first, or to rows for the second"
             )
 
-    notes = [f"the bits start on line {first_line}"] if first_line > 1 else []
-    return Recording(origin.name, "bits", "sifted", read, notes=notes)
+    caveats = [f"the bits start on line {first_line}"] if first_line > 1 else []
+    return Recording(origin.name, "bits", "sifted", read, caveats=caveats)
 
 
 def _without_comments(origin: Origin, first_line: int) -> Iterator[Line]:

@@ -17,7 +17,8 @@ from common.sources.readers.lines import COMMENT, MAX_LINE_BYTES, is_content, li
 from common.sources.readers.origin import Origin
 from common.sources.readers.recording import Recording
 from common.sources.readers.roles import is_header
-from common.sources.readers.table import SAMPLE_ROWS, Table, open_table
+from common.sources.readers.table import SAMPLE_ROWS, Table
+from common.sources.readers.table_recording import open_table
 
 DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 MAX_TITLE_LINES = 100
@@ -78,6 +79,10 @@ def _header(lines: Sequence[Line], delimiter: str, width: int, layout: Layout) -
             cells = bare if len(bare) == width else cells
             if len(cells) != width:
                 continue
+        elif (
+            is_content(text) and True in found and len(found[True][1]) == len(cells) == width and is_data(cells, layout)
+        ):
+            break  # a record, even if a cell such as `key` could name a column
         if len(cells) <= MAX_COLUMNS and is_header(cells, layout, lenient=len(cells) == width and not comment):
             found[not comment] = number, cells
         elif is_content(text) and len(cells) == width:
@@ -123,8 +128,9 @@ def open_csv(origin: Origin, lines: Sequence[Line], layout: Layout) -> Recording
         raise InputError(f"{origin.name}, line {rows[0][0]}: a table can have 1 to {MAX_COLUMNS} columns")
     first_line = header_line + 1 if names else rows[0][0]
     notes = [f"cells are separated by {DELIMITERS[delimiter]}"] if width > 1 else []
+    caveats = []
     if titles := sum(number < (header_line or first_line) for number, _ in content):
-        notes.append(f"{titles} line{'s' * (titles > 1)} above line {header_line or first_line} taken as a title")
+        caveats.append(f"{titles} line{'s' * (titles > 1)} above line {header_line or first_line} taken as a title")
 
     def place(line: int, index: int | None) -> str:
         column = "" if index is None or width == 1 else f", column {_title(names, index)}"
@@ -137,7 +143,7 @@ def open_csv(origin: Origin, lines: Sequence[Line], layout: Layout) -> Recording
         lambda used: split_blocks(line_blocks(origin, first_line), delimiter, width, place),
     )
     format: Format = "bits" if width == 1 and set(table.samples[0][:1]) <= {"0", "1"} and not names else "csv"
-    return open_table(table, format, layout, notes)
+    return open_table(table, format, layout, notes, caveats)
 
 
 def _title(names: Sequence[str], index: int) -> str:

@@ -20,7 +20,9 @@ STATES = {"h": Z0, "v": Z1, "d": X0, "a": X1, "p": X0, "m": X1} | {
     label(name): mask for name, mask in DETECTORS.items()
 }
 SIGNS = {"+": X0, "-": X1}
-INTENSITIES = {"0": 0, "1": 1, "2": 2, "signal": 0, "decoy": 1, "vacuum": 2, "s": 0, "d": 1, "v": 2}
+INTENSITY_WORDS = {"signal": 0, "decoy": 1, "vacuum": 2}
+INTENSITIES = {"0": 0, "1": 1, "2": 2, "s": 0, "d": 1, "v": 2} | INTENSITY_WORDS
+YES, NO = {"1", "yes", "y", "t"}, {"0", "no", "n", "f"}
 
 
 def is_word(word: str, layout: Layout) -> bool:
@@ -30,8 +32,9 @@ def is_word(word: str, layout: Layout) -> bool:
     return known or bool(NUMBER.fullmatch(word)) or word in own
 
 
-def bases(layout: Layout) -> dict[str, int]:
-    return {label(word): IN_Z if basis == "Z" else IN_X for word, basis in layout.bases.items()} or BASES
+def bases(layout: Layout, one_is_z: bool = False) -> dict[str, int]:
+    own = {label(word): IN_Z if basis == "Z" else IN_X for word, basis in layout.bases.items()}
+    return own or (BASES | {"1": IN_Z, "0": IN_X} if one_is_z else BASES)
 
 
 def intensities(layout: Layout) -> dict[str, int]:

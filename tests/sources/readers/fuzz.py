@@ -46,6 +46,7 @@ LAYOUTS = [
     Layout(columns={"alice_bit": "bit", "bob_state": 1, "intensity": 3}),
     Layout(detectors={"1": "X0", "2": "ignore", "4": "Z1", "8": "X1"}, invert_bob="both"),
     Layout(detectors={"0": "1", "1": "0", "2": "both"}, bases={"0": "X", "1": "Z"}, intensities=(0.5, 0)),
+    Layout(ignore=(3,), keep={"1": (0, "R")}, self_test=True),
     Layout(reference_period_ps=10**12, invert_bob="X"),
 ]
 
@@ -66,6 +67,8 @@ def corpus(folder):
         ("", table),
         ("", zip(*table, strict=True)),
         ("A title\ntx_state,tx_basis,rx_state,rx_basis,decoy_level\n", cells("01", "01", ["0", "1", ""], "01", "012")),
+        ("alice,bob,bob_click,is_test,level,note\n", cells("01", "01", "0111", "0001", "567", "ab", rows=80)),
+        ("bit,in_z,lost,type,power\n", cells("01", "01", "01", ["signal", "decoy"], [*map(str, range(50))], rows=80)),
         ("# H,V,D,A\n", cells(*["0001"] * 4)),
         ("alice,bob\n", cells("HV+-", ["H", "V", "+", "-", "HV", ""])),
     ]:

@@ -57,8 +57,8 @@ def events(chunks):
     return found
 
 
-def ptu_file(photons, mode=2, promised=None):
-    """A HydraHarp's T2 file of (time in ps, channel) pairs, by the layout of PicoQuant's file demos."""
+def ptu_file(photons, mode=2, promised=None, device=0x01010004):
+    """A T2 file of (time in ps, top seven bits) pairs, by the layout of PicoQuant's file demos."""
     records, overflows = [], 0
     for time, channel in photons:
         if wraps := (time >> 25) - overflows:
@@ -68,7 +68,7 @@ def ptu_file(photons, mode=2, promised=None):
     tags = {
         "Measurement_Mode": mode,
         "Measurement_SubMode": 0,
-        "TTResultFormat_TTTRRecType": 0x01010004 | mode << 8,
+        "TTResultFormat_TTTRRecType": device | mode << 8,
         "TTResultFormat_BitsPerRecord": 32,
         "TTResult_NumberOfRecords": len(records) if promised is None else promised,
     }

@@ -19,8 +19,8 @@ def inspected(path):
     return json.loads(CliRunner().invoke(app, ["inspect", str(path), "--json"], catch_exceptions=False).stdout)
 
 
-def pair(folder):
-    recordings = [open_records(folder / f"{party}.txt", party) for party in Party]
+def pair(folder, ending="txt"):
+    recordings = [open_records(folder / f"{party}.{ending}", party) for party in Party]
     check_pair(*recordings)
     return [Bits.join(chunk.records.bits for chunk in recording.chunks()) for recording in recordings]
 
@@ -83,3 +83,8 @@ def test_the_hydraharp_in_blocks_agrees_with_ptufile_at_once(lab_data, monkeypat
         whole = file.decode_records()
     times = [time for chunk in open_records(path, None).chunks() for time in chunk.times_ps.tolist()]
     assert times == whole["time"][whole["channel"] >= 0].tolist()
+
+
+def test_the_biased_pair_needs_no_format(lab_data):
+    alice, bob = pair(lab_data / "biased-pair", "bin")
+    assert (len(alice), (alice ^ bob).count()) == (1_312_288, 7_120)

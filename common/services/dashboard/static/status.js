@@ -113,6 +113,7 @@ function showPool(status) {
 function showInput(status) {
   byId("trouble").hidden = !status.input_trouble;
   show("trouble", status.input_trouble);
+  show("input-notes", status.input_notes.map((note) => html("li", {}, note)));
   show("input",
     pair("Kind", status.input_kind),
     status.p_x !== null && pair("Bias p_x", status.p_x.toFixed(3)),
