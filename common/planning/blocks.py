@@ -26,6 +26,8 @@ _BIAS_TOLERANCE = 0.02
 _SETTINGS_TOLERANCE = 0.002
 # The search for a laser's settings starts from the best of these: two for short blocks, and one for long ones.
 _STARTS = ((0.05, 0.8, 0.4, 0.8, 0.7), (0.0, 0.6, 0.4, 0.9, 0.8), (0.3, 0.85, 0.3, 0.6, 0.5))
+# Poor hardware gets a second search: unequal detectors need dim pulses, and wide ranges a weak decoy.
+_IMPERFECT_STARTS = ((0.1, 0.45, 0.5, 0.9, 0.8), (0.1, 0.7, 0.0, 0.9, 0.8), (0.1, 0.5, 0.0, 0.9, 0.8))
 
 
 @dataclass(frozen=True)
@@ -158,7 +160,9 @@ class WeakPulses:
                 return -math.inf
             return _merit(self._at(detections, *settings))
 
-        return self._at(detections, *self._settings(climb(merit, max(_STARTS, key=merit), _SETTINGS_TOLERANCE)))
+        groups = [_STARTS] if self._experiment.is_ideal else [_STARTS, _IMPERFECT_STARTS]
+        peaks = [climb(merit, max(starts, key=merit), _SETTINGS_TOLERANCE) for starts in groups]
+        return self._at(detections, *self._settings(max(peaks, key=merit)))
 
     def shortest(self, like: Block, p_x: float | None) -> int | None:
         longest = self._receiver.longest_block(like.detections_per_pulse)
