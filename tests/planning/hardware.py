@@ -10,7 +10,7 @@ from qkdpost.local_link import ample_pre_shared_bits, run_link
 
 
 def clicks(link, best, pulses, seed):
-    """Alice's and Bob's records of those pulses that clicked, at the settings of the plan `best`."""
+    """Alice's and Bob's records of those pulses that clicked, at the bias and intensities of `best`."""
     rng = np.random.default_rng(seed)
     eta = link.detector_efficiency * 10 ** (-(link.distance_km * link.attenuation_db_per_km + link.loss_db) / 10)
     mu = np.array(best.intensities or [1.0])
@@ -46,7 +46,9 @@ def clicks(link, best, pulses, seed):
 
     fired = np.concatenate([absorbed, dark_counts])
     masks = np.zeros(len(numbers), np.uint8)
-    np.bitwise_or.at(masks, owner[fired], (1 << np.concatenate([2 * arm + value, dark_detector])[fired]).astype(np.uint8))
+    np.bitwise_or.at(
+        masks, owner[fired], (1 << np.concatenate([2 * arm + value, dark_detector])[fired]).astype(np.uint8)
+    )
     seen, sent = masks > 0, (1 << (2 * in_z + bit)).astype(np.uint8)
     numbers, levels = numbers[seen].astype(np.uint64), level[seen].astype(np.uint8) if best.intensities else None
     return Sparse(numbers, sent[seen], levels), Sparse(numbers, masks[seen], None)

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from qkdpost import charts, cli
+from qkdpost import charts
 
 ONE_DECOY = {
     "mu": [0.51, 0.15],
@@ -17,21 +17,6 @@ ONE_DECOY = {
     "n_z": [165048, 20902],
     "m_z": [3456, 484],
 }
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    def run(line, counts=None):
-        if counts is not None:
-            (tmp_path / "counts.json").write_text(counts if isinstance(counts, str) else json.dumps(counts))
-        monkeypatch.setattr(sys, "argv", ["qkdpost", *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            cli.main()
-        out, err = capsys.readouterr()
-        return stop.value.code, json.loads(out) if "--json" in line and out else out, err
-
-    monkeypatch.chdir(tmp_path)
-    return run
 
 
 def test_the_papers_example(run):

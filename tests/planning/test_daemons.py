@@ -6,6 +6,7 @@ from statistics import mean
 import pytest
 
 from qkdpost import Experiment, plan
+from tests.planning.hardware import run_daemons
 from tests.support.daemons import Link, qkdpost
 
 
@@ -18,6 +19,15 @@ def test_a_50_km_link_gives_what_was_planned(source, detections, tmp_path):
     assert mean(made) == pytest.approx(planned.net_bits, rel=0.03)
     alice, bob = ((tmp_path / f"{party}.key").read_bytes() for party in ("alice", "bob"))
     assert alice == bob and len(alice) > 50_000
+
+
+def test_imperfect_hardware_gives_what_was_planned(tmp_path):
+    line = {"distance_km": 25, "afterpulse_probability": 0, "misalignment": 0.002, "p_x": 0.4}
+    declared = {"efficiency_ratio": 0.9, "splitter_x_share": 0.3, "intensity_tolerance": 0.02}
+    link = Experiment(source="decoy", key_basis="Z", detections=10**6, excess_dark_probability=1e-6, **line, **declared)
+    best = plan(link)
+    (block,) = run_daemons(link, best, tmp_path)
+    assert block.net_bits == pytest.approx(best.net_bits, rel=0.03)
 
 
 def test_photon_number_splitting_leaves_no_key():
