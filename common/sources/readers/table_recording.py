@@ -18,10 +18,11 @@ from common.sources.readers import vocabulary
 from common.sources.readers.cells import Block
 from common.sources.readers.extras import BASIS, INTENSITY, Extra, Watch
 from common.sources.readers.flags import kept_cells, kept_rows, named_flag
-from common.sources.readers.recording import Reading, Recording
+from common.sources.readers.recording import NO_CLICK, Reading, Recording
 from common.sources.readers.roles import (
     HOW_TO_MAP,
     assign_roles,
+    squeezed,
 )
 from common.sources.readers.table import PartyColumns, Table
 
@@ -34,7 +35,10 @@ def open_table(
     flags = [
         kept_cells(table.index(int(name) if name.isdecimal() else name), cells) for name, cells in layout.keep.items()
     ]
-    aside = {table.index(column) for column in layout.ignore if column not in table.unread}
+    # One layout may serve both sides' files, so a name to ignore need not be there.
+    ignored = {squeezed(column) for column in layout.ignore if isinstance(column, str)}
+    aside = {index for index, name in enumerate(table.names) if squeezed(name) in ignored}
+    aside |= {table.index(column) for column in layout.ignore if isinstance(column, int)}
     aside |= {flag.index for flag in flags}
     roles = assign_roles(table.names, table.samples, layout, table.name, aside)
     named = [party for party in Party if {f"{party}_bit", f"{party}_state"} & roles.keys()]
@@ -50,9 +54,10 @@ def open_table(
     beside = [index for index in spare if table.lengths and table.lengths[index] != table.lengths[min(used)]]
     spare = [index for index in spare if index not in beside]
     flags += [flag for index in spare if (flag := named_flag(index, table.title(index), table.samples[index]))]
+    flags.sort(key=lambda flag: flag.what != NO_CLICK)  # a row counts once, whatever the order of the columns
     used |= {flag.index for flag in flags}
     arrays = {table.title(index): table.lengths[index] > 1 for index in beside}
-    arrays |= {printable(name, 40): many for name, many in table.unread.items() if name not in layout.ignore}
+    arrays |= {printable(name, 40): many for name, many in table.unread.items() if squeezed(name) not in ignored}
     known = [what for what, has in ((BASIS, first.kind != "sifted"), (INTENSITY, "intensity" in first.roles)) if has]
 
     def read(reading: Reading) -> Iterator[Chunk]:

@@ -10,11 +10,14 @@ from typer.testing import CliRunner
 
 from common.errors import InputError
 from common.party import Party
+from common.sources import folder
+from common.sources.opening import open_input
 from common.sources.readers import Layout, check_pair, open_records, open_stream, origin, summarize
 from common.sources.squash import X0, X1, Z0, Z1
 from qkdpost.cli import app
 from qkdpost.commands.inspect import layout_from
 from tests.sources.readers.samples import Trickle, events, ptu_file
+from tests.sources.test_ways_in import bob_with, until
 
 ROWS = 2000
 rng = np.random.default_rng(0)
@@ -168,7 +171,7 @@ def test_the_user_decides_about_a_column_that_may_bear_on_the_key(opened, table,
     with pytest.raises(InputError, match=f"column '{name}' is not read, but .*{doubt}.*ignore={name}"):
         next(recording.chunks())
     assert len(summarize(recording).questions) == 1
-    recording = opened(table | {name: cells}, map=f"ignore={name}")
+    recording = opened(table | {name: cells}, map=f"ignore={name}/only_in_the_other_file")
     assert (len(numbers(recording)), recording.left_out()) == (ROWS, [f"{recording.name}: ignored columns: {name}"])
 
 
@@ -240,3 +243,20 @@ def test_a_foreign_header_is_no_key(opened, data, message, even_if_named):
             opened(data, format="packed-bits")
     else:
         assert len(numbers(opened(data, format="packed-bits"))) == 8 * len(data)
+
+
+async def test_a_daemon_spools_flagged_bits_by_their_rows_and_refuses_an_undecided_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(folder, "POLL_SECONDS", 0.005)
+    settings = bob_with(tmp_path, kind="folder", records="sifted", settle_seconds=0, continued=True)
+    settings.input.path.mkdir()
+    tables = [{"bit": BITS, "disclosed": SOME}, {"bit": FILLER, "lost": SOME}, {"bit": BASES, "valid": SOME}]
+    for number, table in enumerate(tables):
+        (settings.input.path / f"part{number}.csv").write_bytes(text_of(table))
+    async with open_input(settings) as opened:
+        bob = opened.bob()
+        await until(lambda: "part2.csv: column 'valid' is not read" in bob.trouble())
+        assert bob.counters()["spooled_records"] == 2 * (~SOME).sum()
+        batch = await bob.read(0, 2500, 0.5)
+    rows = np.flatnonzero(np.tile(~SOME, 2))[256:2756]  # the first are the probe
+    assert np.array_equal(np.diff(batch.stamps), np.diff(rows))
+    assert np.array_equal(batch.records.bits.to_array(), np.append(BITS, FILLER)[rows])
