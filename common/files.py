@@ -29,14 +29,6 @@ def replace_private(path: Path, data: bytes) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def is_visible_file(path: Path) -> bool:
-    """False, and no error, within a folder that this user may not enter."""
-    try:
-        return path.is_file()
-    except OSError:
-        return False
-
-
 def erase_file(path: Path) -> None:
     """Removes a file, and overwrites the blocks that it had."""
     with path.open("r+b") as file:

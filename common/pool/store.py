@@ -183,7 +183,8 @@ class Store:
         if witness.exists() and int.from_bytes(witness.read_bytes(), "big") > self.state.generation:
             raise StoreError(
                 f"the key pool in {self.folder} was restored from an older copy, so its pads would repeat; "
-                "put the newest copy back, or start a new link with `qkdpost init DIR --replaces OLD_SITE`"
+                "put the newest copy back, or start a new link with `qkdpost init`, and name each old site in its "
+                "input.replaces"
             )
         self._witness = os.open(witness, os.O_WRONLY | os.O_CREAT, 0o600)
         if (seal := _seal(self.folder)) != self.state.seal:
@@ -222,7 +223,7 @@ class Store:
     def _damaged(self, sign: str) -> StoreError:
         return StoreError(
             f"the key pool in {self.folder} is damaged ({sign}) and was left as it is; an older copy would repeat "
-            "pads, so start a new link with `qkdpost init DIR --replaces OLD_SITE`"
+            "pads, so start a new link with `qkdpost init`, and name each old site in its input.replaces"
         )
 
     @contextmanager

@@ -41,7 +41,8 @@ async def agree_to_start(side: Side, admission: Admission, trouble: str) -> int:
         if not is_current:
             raise Refused(
                 f"{side.party.title()}'s pool was restored from an older copy, so its pads would repeat; put the "
-                "newest copy back, or start a new link with `qkdpost init DIR --replaces OLD_SITE`"
+                "newest copy back, or start a new link with `qkdpost init`, and name each old site in its "
+                "input.replaces"
             )
         if reason := trouble or side.terms.disagreement(peer.terms):
             raise Refused(reason)

@@ -60,8 +60,6 @@ class Ingest(IngestServicer):
                 raise InputError("another stream has taken over; a daemon takes records from one sender at a time")
             self._stream = delivery.stream
             repeated = await self._intake.put(chunk, origin, delivery.offset)
-            if repeated:
-                self._intake.complain(f"the {origin} repeats earlier input; that part of it was dropped")
         return wire.Receipt(taken=await self._intake.taken(origin), repeated=repeated)
 
 

@@ -75,8 +75,8 @@ class FileInput(HardwareInput):
     path: SitePath = Field(description="This side's records, or a table with those of both.")
     remember: bool = Field(
         True,
-        description="Leave out what earlier links took, and note for later ones what this one takes. `distill` turns "
-        "it off; keys from the same records are not independent.",
+        description="Leave out what earlier links took, heed `replaces`, and list what this link takes. `distill` "
+        "turns it off; keys from the same records are not independent.",
     )
     layout: Layout = Layout()
 

@@ -19,7 +19,6 @@ from common.site.config_file import parse_settings, render_settings
 from common.site.endpoints import join_address
 from common.site.inputs import HARDWARE_CLIENT, LiveInput
 from common.site.register import Register
-from common.sources.replaced import hand_down, state_dirs, used_by
 
 DEFAULT_PRE_SHARED_BITS = 2**24  # pays for blocks of the default size from the start
 LOOPBACK = "127.0.0.1"
@@ -66,12 +65,8 @@ def provision(
     ports: Sequence[int],
     hosts: Mapping[Party, str] | None = None,
     pre_shared_bits: int = DEFAULT_PRE_SHARED_BITS,
-    replaces: Sequence[Path] = (),
 ) -> dict[Party, Site]:
-    """Writes `folder/alice` and `folder/bob`, both or neither. `settings` go on top of the addresses.
-
-    Both sides will leave out the input that the links or sites in `replaces` took.
-    """
+    """Writes `folder/alice` and `folder/bob`, both or neither. `settings` go on top of the addresses."""
     hosts = {party: checked_host(host) for party, host in (hosts or dict.fromkeys(Party, LOOPBACK)).items()}
     if not MIN_PRE_SHARED_BITS <= pre_shared_bits <= MAX_PRE_SHARED_BITS:
         raise InputError(
@@ -83,7 +78,6 @@ def provision(
     tables = {party: _table(party, hosts, ports, settings[party]) for party in Party}
     texts = {party: render_settings(tables[party]) for party in Party}
     parsed = {party: parse_settings(tables[party], folder, "the settings") for party in Party}
-    used = [row for path in replaces for state_dir in state_dirs(path) for row in used_by(state_dir)]
     authorities = {party: Identity.new_authority(f"qkdpost {party} {secrets.token_hex(4)}") for party in Party}
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -95,8 +89,6 @@ def provision(
                 _certify(draft / party, party, hosts[party], authorities, isinstance(parsed[party].input, LiveInput))
             simulated = parsed[Party.ALICE].simulated
             create_pools({party: draft / party / "state" for party in Party}, pre_shared_bits, simulated)
-            for party in Party:
-                hand_down(used, draft / party / "state")
             for party in Party:
                 (draft / party).rename(folder / party)
     except OSError as error:

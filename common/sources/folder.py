@@ -111,7 +111,7 @@ class Watcher:
         expected, origin, series = self._intake.expected, sighting.origin, self._series
         expected.check_mark(is_marked(path))
         recording = await asyncio.to_thread(open_records, path, expected.party, self._settings.layout)
-        self._intake.others.warn_if_older(path, sighting.state[1])
+        self._intake.others.check_age(str(path), sighting.state[1])
         continued = self._settings.continued and not recording.numbered and recording.kind != "time-tags"
         first = series.first_pulse(_series_of(path), origin) if continued else 0
         chunks = (_renumbered(chunk, first) for chunk in recording.chunks())

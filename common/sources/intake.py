@@ -83,18 +83,23 @@ class Intake:
 
         `offset` records of the origin precede the chunk. `name` is what the status calls it.
         """
+        name = name or f"the {origin}"
         async with self._turn:
             await self._spool.room()
-            return await self._spool.change(self._put, chunk, origin, offset, name or f"the {origin}")
+            before = self._progress.counts
+            await self._spool.change(self._put, chunk, origin, offset, name)
+            repeated, skipped = self._since(before, "repeated_records"), self._since(before, SKIPPED)
+        if repeated or skipped:
+            whose = "input that an earlier link took" if skipped else "earlier input"
+            self.complain(f"{name} repeats {whose}; that part of it was dropped")
+        return repeated + skipped
 
     async def put_all(self, recording: Recording, chunks: Iterator[Chunk], origin: str) -> tuple[int, int]:
         """A whole origin, from its start. Returns how many records it has, and how many this link had before."""
         self._left_out = recording.left_out
-        name, count, before = recording.name, 0, self._progress.counts
+        count, before = 0, self._progress.counts
         while chunk := await asyncio.to_thread(next, chunks, None):
-            if await self.put(chunk, origin, count, name):
-                whose = "input that an earlier link took" if self._since(before, SKIPPED) else "earlier input"
-                self.complain(f"{name} repeats {whose}; that part of it was dropped")
+            await self.put(chunk, origin, count, recording.name)
             count += record_count(chunk)
         log_left_out(recording.left_out())
         return count, self._since(before, "repeated_records")
@@ -122,17 +127,17 @@ class Intake:
         skipped = [skipped_note(name, count) for name, count in self._progress.skipped.items()]
         return self.others.warnings + skipped + self._left_out()
 
-    def _since(self, before: Counter[str], *names: str) -> int:
-        return sum(self._progress.counts[name] - before[name] for name in names)
+    def _since(self, before: Counter[str], counter: str) -> int:
+        return self._progress.counts[counter] - before[counter]
 
     def _taken(self, origin: str) -> int:
         row = self._ledger.db.execute("SELECT taken FROM origins WHERE name = ?", (origin,)).fetchone()
         return int(row[0]) if row else 0
 
-    def _put(self, chunk: Chunk, origin: str, offset: int, name: str) -> int:
+    def _put(self, chunk: Chunk, origin: str, offset: int, name: str) -> None:
         chunk, taken, stop = self.expected.checked(chunk), self._taken(origin), offset + record_count(chunk)
         if stop <= max(taken, offset):
-            return 0
+            return
         chunk = cut(chunk, max(0, taken - offset), record_count(chunk))
         change = _Change(self._progress.model_copy(deep=True), self._tail)
         progress, before = change.progress, self._progress.counts
@@ -164,7 +169,6 @@ class Intake:
             self._memory = Memory(self._ledger)  # or the sender's next try would look like a repeat
             raise
         self._progress, self._tail = progress, change.tail
-        return self._since(before, "repeated_records", SKIPPED)
 
     def _screen(self, stretch: Chunk, change: _Change, opens: bool) -> None:
         progress, count = change.progress, record_count(stretch)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import structlog
 
-from common.errors import printable
+from common.errors import InputError
 from common.sources.fingerprint_file import Row, locked, read_rows
 from common.sources.fingerprints import DOUBT_SPACINGS, FINE, MIN_HEAD_BITS, SPACINGS, Fingerprints, LedgerRow
 from common.sources.ledger import Ledger
@@ -19,6 +19,7 @@ from common.sources.ledger import Ledger
 log = structlog.get_logger()
 
 COPY = "other-links.sqlite"  # beside the ledger: all that this link has learned of others, for its successor too
+NAME = "name"  # the ledger's fact that says what its link is called in files of fingerprints
 SKIPPED = "earlier_link_records"  # the counter
 SURE_RECORDS = 2**12  # known input this long has no fine fingerprint with a chance of about 1e-6
 FINE_DOUBT_RECORDS = DOUBT_SPACINGS * SPACINGS[FINE]
@@ -30,38 +31,42 @@ class OtherLinks:
     Names that contain `peer` are those of this link's other side, whose records may well equal ours.
     """
 
-    def __init__(self, ledger: Ledger, name: str = "", peer: str = "", shared: Sequence[Path] = ()) -> None:
+    def __init__(self, ledger: Ledger, peer: str = "", shared: Sequence[Path] = ()) -> None:
         self.warnings: list[str] = []  # for the status
-        self.link_made_ns = 0
         self._ledger = ledger
-        self._name = name
+        self._name = ledger.fact(NAME, "")
         self._peer = peer
         self._shared = shared
+        self._link_made_ns = 0
+        self._fault = ""
         self._tiers = [np.empty(0, np.uint64) for _ in SPACINGS]  # each is sorted
 
     @property
     def known(self) -> bool:
         return any(len(tier) for tier in self._tiers)
 
-    def warn(self, warning: str) -> None:
-        log.warning("input may be reused", reason=warning)
-        self.warnings.append(warning)
+    def cannot_note(self, fault: str, link_made_ns: int) -> None:
+        """There is no place that would outlive the site."""
+        self._fault, self._link_made_ns = fault, link_made_ns
+        self.warnings = [f"a later link will know this one's input only if its input.replaces names this site: {fault}"]
+        log.warning("used input is not noted", reason=self.warnings[0])
 
-    def warn_if_older(self, path: Path, changed_ns: int) -> None:
-        """Once. Such a file is ordinary on a first link, but nothing tells that from a link that left no trace."""
-        if changed_ns < self.link_made_ns and not self.known:
-            self.link_made_ns = 0
-            self.warn(
-                f"{printable(str(path))} is older than this link, and is used, as are any other such files; no earlier "
-                "link is known here. If one did read them, this link's key is not secret: make another with "
-                "`qkdpost init --replaces`, naming both"
+    def check_age(self, name: str, changed_ns: int) -> None:
+        """Where no link can leave a note, only a file's age shows that no earlier one has read it."""
+        if not self._shared and changed_ns < self._link_made_ns:
+            raise InputError(
+                f"{name} is older than this link, and an earlier link that read it could have left no note of that, "
+                f"so it is not used: {self._fault}"
             )
 
     def learn(self, rows: Iterable[Row]) -> list[Row]:
         """Returns all that is known of other links."""
         path = self._ledger.folder / COPY
         if theirs := [row for row in rows if row.link != self._name and self._peer not in row.link]:
-            add_rows(path, theirs)
+            with locked(path) as file:
+                file.add(theirs)
+                file.forget_oldest_links()
+                file.commit()
         known = read_rows(path)
         self._tiers = [
             np.sort(np.frombuffer(b"".join(row.data for row in known if row.tier == tier), np.uint64))
@@ -105,10 +110,3 @@ class OtherLinks:
 
 def skipped_note(name: str, count: int) -> str:
     return f"{name}: left out {count:,} records that an earlier link took, or may have taken"
-
-
-def add_rows(path: Path, rows: Iterable[Row]) -> None:
-    with locked(path) as file:
-        file.add(rows)
-        file.forget_oldest_links()
-        file.commit()

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Iterator
-from pathlib import Path
 
 from common.errors import InputError
 from common.kernels.bits import Bits
@@ -29,7 +28,8 @@ def open_recorded(
         if ledger.fact("file", "") != identity:
             ledger.record(file=identity, file_position=ledger.fact("stop", 0), file_skipped=0)
         first = ledger.fact("file_position", 0)
-    others.warn_if_older(Path(recording.name), max(changed_ns for _, changed_ns in states))
+    if ledger.fact("stop", 0) == first:
+        others.check_age(recording.name, max(changed_ns for _, changed_ns in states))
     start = _UsedStart(recording, expected, ledger, others, first)
     chunks = _unrepeated(start.rest(), recording.name, expected, ledger, others, first)
     return FileFeed(recording.kind, chunks, ledger, first, start.notes, start.counters), first
@@ -53,25 +53,25 @@ class _UsedStart:
         # Positions count from the end of the used part, so that stays where it is once records have passed.
         if self._others.known and self._ledger.fact("stop", 0) == self._first:
             self._measure()
+        log_left_out(self._skipped())
         passed = 0
         for run, chunk in chunks:
             count = record_count(chunk)
             if passed + count > self._count:
                 yield run, cut(chunk, max(0, self._count - passed), count)
             passed += count
-        log_left_out(self._left_out())
+        log_left_out(self._recording.left_out())
         if self._count and self._count >= passed:
             raise InputError(f"{self._recording.name}: an earlier link took its records, and they give key only once")
 
     def notes(self) -> list[str]:
-        return self._others.warnings + self._left_out()
+        return self._others.warnings + self._skipped() + self._recording.left_out()
 
     def counters(self) -> dict[str, int]:
         return {SKIPPED: self._count}
 
-    def _left_out(self) -> list[str]:
-        skipped = [skipped_note(self._recording.name, self._count)] if self._count else []
-        return skipped + self._recording.left_out()
+    def _skipped(self) -> list[str]:
+        return [skipped_note(self._recording.name, self._count)] if self._count else []
 
     def _measure(self) -> None:
         self._count, tail, last_run, doubt = 0, Bits.zeros(0), None, None

@@ -30,10 +30,6 @@ def init(
         typer.Option("--input", help="How records reach the daemons. The default is grpc, or with --simulate none."),
     ] = None,
     records: Annotated[RecordKind | None, typer.Option(help="What they are. The default is pulses.")] = None,
-    replaces: Annotated[
-        list[Path] | None,
-        typer.Option(metavar="OLD", help="An old link's folder, or a site of it. Its input is not distilled again."),
-    ] = None,
     as_json: Json = False,
 ) -> None:
     """Make the settings, pre-shared key and certificates of both sites."""
@@ -48,7 +44,6 @@ def init(
         ports=range(base_port, base_port + PORT_COUNT),
         hosts={Party.ALICE: alice_host, Party.BOB: bob_host},
         pre_shared_bits=key_bits,
-        replaces=replaces or (),
     )
     if as_json:
         print_json({str(party): asdict(site) for party, site in sites.items()})
@@ -57,9 +52,6 @@ def init(
     out.print("way that you trust, and keep no copy.")
     if not simulate:
         out.print("In both config.toml, set security.source, and look over the [input].")
-    if replaces:
-        out.print(f"Both will leave out the input that was taken by {' and '.join(map(str, replaces))}.")
-    elif not simulate:
         out.print("If this link replaces another, set input.replaces to the old site, so that no input is used twice.")
     out.print("Then start the daemons:")
     for party in Party:

@@ -5,6 +5,7 @@ import os
 import shutil
 import sqlite3
 import stat
+import tomllib
 from contextlib import asynccontextmanager, closing
 from dataclasses import replace
 from itertools import count
@@ -14,25 +15,23 @@ import pytest
 from structlog.testing import capture_logs
 
 from common.errors import BlockAborted, InputError, StoreError
-from common.site.config_file import load_settings
+from common.site.config_file import parse_settings
 from common.site.endpoints import serving
 from common.site.provision import provision
-from common.sources import fingerprint_file, places
+from common.sources import fingerprint_file
 from common.sources import folder as folders
 from common.sources.feed import cut
-from common.sources.fingerprint_file import Row, read_rows
+from common.sources.fingerprint_file import Row, locked, read_rows
 from common.sources.ledger import Ledger
 from common.sources.opening import open_input
-from common.sources.other_links import add_rows
-from common.sources.pipe import write_pipe
 from common.sources.playback import CHUNK_CLICKS, Playback
 from common.sources.pulses.probe import Label
 from common.sources.readers import write_records
 from common.sources.readers.recording import Recording
-from common.sources.readers.writers import encode_records
 from qkdpost import Sender
 from qkdpost.local_link import free_ports
-from tests.sources.test_ways_in import ALICE, BOB, run, until
+from tests.pool.test_format_1 import FIXTURE
+from tests.sources.test_ways_in import ALICE, BOB, until
 
 RECORDS = 6000
 (OLD,), (NEW,) = (Playback("pulses", RECORDS, 0, 0.5, 0.5, seed).chunks(BOB) for seed in (1, 2))
@@ -63,19 +62,28 @@ def data(tmp_path):
     return folder
 
 
+@pytest.fixture(scope="module")
+def template(tmp_path_factory):
+    folder, tables = tmp_path_factory.mktemp("template"), {side: {"input": {"kind": "grpc"}} for side in (ALICE, BOB)}
+    provision(folder, tables, ports=free_ports(), pre_shared_bits=2**16)
+    return folder
+
+
 @pytest.fixture
-def new_site(tmp_path):
-    """Makes a link, and gives the settings of one side."""
+def new_site(tmp_path, template):
+    """Gives the settings of one side of a link. A copy with an ID of its own is quicker to make than a new one."""
     numbers = count()
 
     def make(path=None, kind="folder", name="", party=BOB, **input):
         input |= {"kind": kind} | ({"path": str(path)} if path else {})
         input |= {"settle_seconds": 0} if kind == "folder" else {}
-        tables = {side: {"input": input} for side in (ALICE, BOB)}
-        sites = provision(
-            tmp_path / (name or f"link{next(numbers)}"), tables, ports=free_ports(), pre_shared_bits=2**16
-        )
-        return load_settings(sites[party].config)
+        link_id = f"link{next(numbers)}"
+        if not (folder := tmp_path / (name or link_id)).exists():
+            shutil.copytree(template, folder)
+            for side in (ALICE, BOB):
+                (folder / side / "state/link").write_text(link_id)
+        table = tomllib.loads((folder / party / "config.toml").read_text())
+        return parse_settings(table | {"input": input}, folder / party, "the test")
 
     return make
 
@@ -104,29 +112,23 @@ async def sent(settings, clicks):
         return len(clicks.pulses) - sender.repeated
 
 
-def as_released(settings, *notes):
+def as_released(settings, note):
     """Leaves only what a link wrote before links noted their input for one another."""
     with closing(Ledger(settings.pool.state_dir / "input")) as ledger:
         ledger.db.execute("DELETE FROM facts WHERE name IN ('name', 'replaced')")
-    for path in notes:
-        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    note.unlink()
 
 
-def read_only(monkeypatch, folder):
-    """Permissions would not stop a test that runs as root."""
-
-    def locked(path):
-        if path.parent == folder:
-            raise StoreError(f"cannot note the used input in {path}: Read-only file system")
-        return fingerprint_file.locked(path)
-
-    monkeypatch.setattr(places, "locked", locked)
+def add_rows(path, rows):
+    with locked(path) as file:
+        file.add(rows)
+        file.forget_oldest_links()
+        file.commit()
 
 
-@pytest.mark.parametrize("change", ["none", "renamed", "grown", "converted", "folder moved", "folder copied", "roles"])
+@pytest.mark.parametrize("change", ["renamed", "grown", "converted", "folder moved", "roles"])
 async def test_a_new_link_takes_only_the_new_file(tmp_path, data, new_site, home, change):
-    async with reading(new_site(data, name="old")) as first:
-        assert first.counters()["spooled_records"] == RECORDS and "run1.csv is older than this link" in first.notes()[0]
+    assert await taken(new_site(data, name="old")) == (RECORDS, 0)
     assert stat.S_IMODE((data / BESIDE).stat().st_mode) == 0o600 and not home.exists()
     shutil.rmtree(tmp_path / "old")
 
@@ -140,8 +142,8 @@ async def test_a_new_link_takes_only_the_new_file(tmp_path, data, new_site, home
         file.unlink()
         write_records(data / "run1.npz", "npz", BOB, [cut(OLD, 1000, RECORDS)])
         left_out -= 1000
-    elif change.startswith("folder"):
-        data = (shutil.move if change == "folder moved" else shutil.copytree)(data, tmp_path / "elsewhere")
+    elif change == "folder moved":
+        data = data.rename(tmp_path / "elsewhere")
     write_clicks(data / "run2.csv", NEW)
 
     settings = new_site(data, name="old", party=ALICE if change == "roles" else BOB)
@@ -160,7 +162,7 @@ async def test_links_with_the_same_records_in_different_folders_do_not_meet(tmp_
 
 async def test_both_sides_of_a_link_may_read_the_same_records(tmp_path, data, new_site):
     assert await taken(new_site(data, name="link")) == (RECORDS, 0)
-    assert await taken(load_settings(tmp_path / "link/alice")) == (RECORDS, 0)
+    assert await taken(new_site(data, name="link", party=ALICE)) == (RECORDS, 0)
 
 
 async def test_two_running_links_never_take_the_same_file(data, new_site):
@@ -194,21 +196,28 @@ async def test_what_cannot_be_noted_is_not_taken(data, new_site):
     async with reading(new_site(data)) as bob:
         (data / BESIDE).write_bytes(b"damaged" * 1000)
         write_records(data / "run2.csv", "csv", BOB, [NEW])
-        await until(lambda: f"cannot note the used input in {data / BESIDE}" in bob.trouble())
+        await until(lambda: f"{data / BESIDE}, the list of used input, is damaged" in bob.trouble())
         assert bob.counters()["spooled_records"] == RECORDS
-    with pytest.raises(StoreError, match="says what input earlier links have used"):
+    with pytest.raises(StoreError, match="is damaged"):
         await taken(new_site(data))
 
 
-async def test_a_read_only_folder_is_noted_by_its_path_or_else_the_status_says_so(data, new_site, home, monkeypatch):
-    read_only(monkeypatch, data)
+async def test_a_read_only_folder_is_noted_by_its_path(data, new_site):
+    data.chmod(0o500)
     assert [await taken(new_site(data)) for _ in range(2)] == [(RECORDS, 0), (0, RECORDS)]
     assert not (data / BESIDE).exists()
 
-    shutil.rmtree(home)
+
+async def test_with_nowhere_to_note_only_files_newer_than_the_link_are_used(data, new_site, home):
     home.touch()
-    async with reading(new_site(data)) as bob:
-        assert "may distill the same input again" in bob.notes()[0] and "Read-only file system" in bob.notes()[0]
+    settings, one_file = new_site(data), new_site(data / "run1.csv", "file")
+    write_clicks(data / "run2.csv", NEW)
+    data.chmod(0o500)
+    async with reading(settings) as bob:
+        assert bob.counters()["spooled_records"] == RECORDS
+        assert "run1.csv is older than this link" in bob.trouble() and "set XDG_STATE_HOME" in bob.notes()[0]
+    with pytest.raises(InputError, match="older than this link"):
+        await taken(one_file)
 
 
 async def test_a_link_made_in_the_place_of_a_lost_one_knows_what_it_was_sent(tmp_path, new_site):
@@ -218,45 +227,36 @@ async def test_a_link_made_in_the_place_of_a_lost_one_knows_what_it_was_sent(tmp
     assert [await sent(settings, OLD), await sent(new_site(kind="grpc"), OLD)] == [0, RECORDS]
 
 
-async def test_init_hands_down_what_each_earlier_link_took(tmp_path, new_site, home):
-    await sent(first := new_site(kind="grpc", name="first"), OLD)
-    as_released(first, home)
-    for old, new in (("first", "second"), ("second/bob", "third")):
-        options = ("--key-bits", 2**16, "--base-port", free_ports()[0], "--replaces", tmp_path / old, "--json")
-        await run("init", tmp_path / new, *options)
-        shutil.rmtree(tmp_path / old)
-    assert await sent(load_settings(tmp_path / "third/bob"), OLD) == 0
-
-
-async def test_a_pipe_leaves_out_what_the_link_in_the_settings_took(tmp_path, data, new_site):
-    settings = new_site("incoming", "pipe", replaces=str(tmp_path / "old/bob"))
-    with pytest.raises(InputError, match="found no state of a link to replace"):
-        await taken(settings)
-    async with reading(new_site(data, name="old")):
+async def test_what_a_named_link_took_is_left_out_and_passed_on(tmp_path, data, new_site):
+    second = new_site("incoming", "pipe", name="second", replaces=str(tmp_path / "first/bob"))
+    with pytest.raises(InputError, match=r"input\.replaces: found no state"):
+        await taken(second)
+    async with reading(first := new_site(data, name="first")):
         with pytest.raises(InputError, match="stop its daemon"):
-            await taken(settings)
-    with pytest.raises(InputError, match="this link itself"):
+            await taken(second)
+    with pytest.raises(InputError, match="this site itself"):
         await taken(new_site(replaces="."))
 
-    for records, kept in ((OLD, 0), (NEW, RECORDS)):
-        async with open_input(settings) as opened:
-            bob = opened.bob()
-            await asyncio.to_thread(write_pipe, settings.input.path, encode_records("csv", BOB, [records]))
-            await until(lambda bob=bob: bob.counters()["streams_read"])
-            assert bob.counters()["spooled_records"] == kept
-        shutil.rmtree(tmp_path / "old", ignore_errors=True)
+    as_released(first, data / BESIDE)
+    for _ in range(2):
+        async with open_input(second):
+            shutil.rmtree(tmp_path / "first", ignore_errors=True)
+    assert await taken(new_site(data, replaces=str(second.pool.state_dir))) == (0, RECORDS)
 
 
-@pytest.mark.parametrize("trace", ["its state is next to the input", "it was started once more"])
-async def test_a_link_that_noted_nothing_is_known_if(tmp_path, data, new_site, home, trace):
-    old = new_site("incoming", name="old")
-    incoming = data.rename(old.input.path)
-    await taken(old)
-    as_released(old, incoming / BESIDE, home)
-    if trace == "it was started once more":
-        await taken(old, 0)
-        incoming = incoming.rename(data)
-    assert await taken(new_site(incoming)) == (0, RECORDS)
+async def test_a_link_that_noted_nothing_does_so_at_its_next_start(data, new_site):
+    await taken(old := new_site(data))
+    as_released(old, data / BESIDE)
+    await taken(old, 0)
+    assert await taken(new_site(data)) == (0, RECORDS)
+
+
+async def test_the_ledger_of_format_1_can_be_named(tmp_path, new_site):
+    old = shutil.copytree(FIXTURE / "bob", tmp_path / "old")
+    with closing(sqlite3.connect(old / "state/input/input.sqlite")) as db:
+        used = [data for (data,) in db.execute("SELECT data FROM fingerprints ORDER BY id")]
+    async with open_input(new_site(tmp_path / "data", replaces=str(old))):
+        assert used and [row.data for row in read_rows(tmp_path / "data" / BESIDE)] == used
 
 
 async def test_files_that_go_on_from_one_another_keep_their_numbers(tmp_path, new_site):
@@ -344,3 +344,24 @@ def test_a_row_that_is_filled_anew_loses_nothing_and_a_newer_format_is_refused(t
         db.execute("PRAGMA user_version = 9")
     with pytest.raises(StoreError, match="format 9"):
         read_rows(tmp_path / "file")
+
+
+def test_no_damage_to_the_file_passes_for_less_use(tmp_path):
+    path, rng = tmp_path / "file", np.random.default_rng(4)
+    add_rows(path, rows := [Row("link", id, 0, rng.bytes(4096)) for id in range(3)])
+    whole = path.read_bytes()
+    cut_short = [whole[:at] for at in range(0, len(whole), 1000)]
+    blanked = [whole[:at] + bytes(64) + whole[at + 64 :] for at in range(0, len(whole), 64)]
+    for damaged in cut_short + blanked:
+        path.write_bytes(damaged)
+        try:
+            assert read_rows(path) == rows
+        except StoreError as error:
+            assert "is damaged" in str(error)
+
+
+def test_a_copy_that_others_could_read_is_made_private(tmp_path):
+    add_rows(path := tmp_path / "file", [])
+    path.chmod(0o644)
+    add_rows(path, [])
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600
