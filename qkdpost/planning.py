@@ -70,13 +70,17 @@ def key_length(
         raise InputError(f"key_basis must be 'both', 'X' or 'Z', not {key_basis!r}")
     if eps_cor is not None and not MIN_EPSILON_SEC <= eps_cor < 1:
         raise InputError(f"eps_cor must be from {MIN_EPSILON_SEC:g} to below 1, not {eps_cor}")
+    imperfections = Imperfections.model_validate(imperfections)
     imperfections.check_fits(False, bound)
     block = Counts(n_x, n_z, errors_x, errors_z, key_basis != "Z", key_basis != "X", leaked_bits)
     unsifted = Unsifted(detections, multi_clicks, pulses, cross_x, cross_z)
     hardware = unsifted.hardware(imperfections, block.n_x + block.n_z)
     hash_bits = math.ceil(math.log2(2 / eps_cor)) if eps_cor else 0
     analysis = PerBasis(Budget(target_epsilon(epsilon, zeta)), bound)
-    length = analysis.key_length(replace(block, leaked_bits=block.leaked_bits + hash_bits, hardware=hardware))
+    block = replace(block, leaked_bits=block.leaked_bits + hash_bits)
+    length = analysis.key_length(replace(block, hardware=hardware))
+    if length.reason:
+        length = replace(length, reason=_reason(length, analysis.key_length(block)))
     return replace(length, zeta=length.zeta + (eps_cor or 0))
 
 
@@ -109,6 +113,7 @@ def decoy_key_length(
     """
     if key_basis not in ("X", "Z"):
         raise InputError(f"a laser's key_basis must be 'X' or 'Z', not {key_basis!r}: the other one is disclosed")
+    imperfections = Imperfections.model_validate(imperfections)
     imperfections.check_fits(True, bound)
     laser = imperfections.laser(mu, p)
     for name, counts in (("n_x", n_x), ("m_x", m_x), ("n_z", n_z), ("m_z", m_z)):
@@ -117,4 +122,15 @@ def decoy_key_length(
     block = Counts.by_intensity(map(Counts, n_x, n_z, m_x, m_z), leak_ec, key_basis == "X")
     unsifted = Unsifted(detections, multi_clicks, pulses, cross_x, cross_z)
     hardware = unsifted.hardware(imperfections, block.n_x + block.n_z)
-    return decoy_length(laser, bound, replace(block, hardware=hardware), eps_sec, eps_cor)
+    length = decoy_length(laser, bound, replace(block, hardware=hardware), eps_sec, eps_cor)
+    if not length.reason:
+        return length
+    ideal = decoy_length(_NONE_DECLARED.laser(mu, p), bound, block, eps_sec, eps_cor)
+    return replace(length, reason=_reason(length, ideal))
+
+
+def _reason(length: KeyLength, ideal: KeyLength) -> str:
+    """Why a block has no key, given what its counts would give with ideal hardware."""
+    if ideal.key_bits:
+        return f"the imperfections cost all of the {ideal.key_bits:,} bits that ideal hardware would give"
+    return length.reason

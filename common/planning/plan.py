@@ -49,7 +49,8 @@ def plan(experiment: Experiment) -> Plan:
         pre_shared_bits = tariff.pre_shared_bits(detections, block.qber, _USUAL_STAKE)
         least_pre_shared_bits = tariff.pre_shared_bits(first, block.qber, _USUAL_STAKE)
     elif shortest is None:
-        reason = f"with these settings and an error rate of {block.qber:.2%}, no block is long enough for a key"
+        causes = "settings" if experiment.is_ideal else "imperfections"
+        reason = f"with these {causes} and an error rate of {block.qber:.2%}, no block is long enough for a key"
     else:
         reason = f"a block of {detections:,} detections is too short for a key, which needs about {shortest:,}"
     return Plan(

@@ -52,6 +52,10 @@ def test_the_search_sees_the_imperfections():
     assert plan(link.changed(intensities=exact.intensities)).net_bits == 0 < plan(link).net_bits
 
 
+def test_a_hopeless_plan_names_the_imperfections():
+    assert "these imperfections" in plan(Experiment(qber=0.03, efficiency_ratio=0.2, p_x=0.5)).reason
+
+
 def test_a_sweep_over_an_imperfection(run):
     _, swept, _ = run("sweep efficiency-ratio 0.9,1 --qber 0.04 --p-x 0.9 --json")
     poor, ideal = swept["plans"]
@@ -65,7 +69,9 @@ def test_a_plan_in_words_says_what_to_declare(run):
     assert status == 0 and "excess_dark_probability = 1e-06, alice_p_x = 0.9" in out and "p_x = 0.9000" in out
 
 
-@pytest.mark.parametrize("edge", [{"detections": 1}, {"p_x": 0}, {"qber": 0.01, "distance_km": 400, "p_x": 0.9}])
+@pytest.mark.parametrize(
+    "edge", [{"detections": 1, "p_x": 0.9}, {"p_x": 0}, {"qber": 0.01, "distance_km": 400, "p_x": 0.9}]
+)
 def test_edges_give_a_number_or_a_reason(edge):
     best = plan(Experiment(excess_dark_probability=1e-6, splitter_x_share=0.9, **edge))
     json.dumps(asdict(best), allow_nan=False)

@@ -62,6 +62,12 @@ def test_a_key_in_z_is_the_mirror_of_one_in_x(run):
     assert run(f"{FROM_FILE} --json", mirror | {"kept": "z"})[1] == in_z
 
 
+@pytest.mark.parametrize("counts", [PAIRS, PASSIVE])
+def test_imperfections_that_leave_no_key_are_named_as_the_cause(run, counts):
+    status, _, err = run(FROM_FILE, counts | {"r": 0.1})
+    assert status == 1 and "the imperfections cost all" in err
+
+
 def test_zeta_is_the_whole_trace_distance():
     assert 0.99e-10 < qkdpost.key_length(10**6, 10**5, 40_000, 4000).zeta <= 1e-10
     assert qkdpost.decoy_key_length(**LASER).zeta == 1e-10 + 1e-15
