@@ -1,18 +1,19 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 C_SOURCES := $(wildcard common/*/c/*.h common/*/c/*/*.[ch])
 
 .PHONY: setup demo test test-arm test-sanitizers fuzz-readers fuzz-reconciliation
 .PHONY: simulate fuzz soak lint proto check-proto settings-page lock clean
 
-setup: .venv/built
+setup: $(VENV)/built
 
-.venv/installed: requirements-dev.lock
-	$(PYTHON) -m venv .venv
+$(VENV)/installed: requirements-dev.lock
+	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --requirement requirements-dev.lock
 	touch $@
 
-.venv/built: .venv/installed pyproject.toml setup.py $(C_SOURCES)
+$(VENV)/built: $(VENV)/installed pyproject.toml setup.py $(C_SOURCES)
 	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
 	touch $@
 
@@ -73,14 +74,21 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+GENERATOR := build/generator
+
+$(GENERATOR)/installed: proto/requirements.txt
+	$(PYTHON) -m venv --clear $(GENERATOR)
+	$(GENERATOR)/bin/python -m pip install --quiet --no-deps --only-binary :all: --requirement $<
+	touch $@
+
 # The generated modules live in common/wire, so the .proto files are compiled under that name.
-generate = PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Icommon/wire=proto \
+generate = PATH="$(abspath $(GENERATOR))/bin:$$PATH" python -m grpc_tools.protoc -Icommon/wire=proto \
 	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) --mypy_grpc_out=quiet:$(1) proto/*.proto
 
-proto: .venv/installed
+proto: $(GENERATOR)/installed
 	$(call generate,.)
 
-check-proto: .venv/installed
+check-proto: $(GENERATOR)/installed
 	rm -rf build/proto && mkdir -p build/proto
 	$(call generate,build/proto)
 	diff --recursive --exclude=__init__.py --exclude=__pycache__ build/proto/common/wire common/wire
