@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 C_SOURCES := $(wildcard common/*/c/*.h common/*/c/*/*.[ch])
 
-.PHONY: setup demo test test-arm test-sanitizers fuzz-readers fuzz-reconciliation
+.PHONY: setup demo test test-floors test-arm test-sanitizers fuzz-readers fuzz-reconciliation
 .PHONY: simulate fuzz soak lint proto check-proto settings-page lock clean
 
 setup: $(VENV)/built
@@ -23,6 +23,17 @@ demo: setup
 test: setup
 	$(BIN)/python -m compileall -q alice bob common qkdpost
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+# The floors are old, and have wheels for Python 3.11 and 3.12 only.
+FLOORS := build/floors
+
+test-floors:
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(PYTHON) tests/floors/pins.py > $(FLOORS)/pins.txt
+	$(FLOORS)/bin/python -m pip install --quiet --only-binary :all: --requirement $(FLOORS)/pins.txt \
+		hypothesis pytest pytest-asyncio pytest-timeout
+	$(FLOORS)/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	$(FLOORS)/bin/python -m pytest tests/floors/check_floors.py tests/released
 
 ARM_CC ?= aarch64-linux-gnu-gcc
 ARM_SOURCES := tests/kernels/arm/driver.c $(filter-out %/module.c,$(wildcard common/kernels/c/*/*.c))

@@ -1,9 +1,10 @@
+import sys
+
 import numpy as np
 import pytest
 from galois import GF2
 from hypothesis import given
 from hypothesis import strategies as st
-from randextract import ToeplitzHashing
 from scipy.signal import fftconvolve
 
 from common.kernels import cpu, reference
@@ -28,7 +29,10 @@ def test_the_hash_is_the_matrix_product(instruction_set, n, data):
     ("n", "l"),
     [(2, 1), (100, 37), (2047, 2047), (2048, 2048), (2049, 2049), (4097, 1), (5000, 4999), (100_003, 61_001)],
 )
+@pytest.mark.skipif(sys.version_info >= (3, 14), reason="randextract needs Python 3.13 or older")
 def test_the_hash_equals_randextract(instruction_set, n, l):
+    from randextract import ToeplitzHashing
+
     bits, seed = random_case(n, l)
     expected = ToeplitzHashing(n, l).extract(GF2(bits.to_array()), GF2(seed.to_array()))
     assert toeplitz_hash(bits, seed, l) == Bits.from_array(np.asarray(expected))
