@@ -86,7 +86,9 @@ async def basis_sift(block: Block, records: Records) -> Sifted:
 async def examine_hardware(block: Block, source: AliceSource, sifted: Sifted) -> None:
     """What her records show of the source, the detectors and Bob's times. The key will pay for it."""
     timing_leak = await block.compute(source.timing_leak, block.terms.timing_epsilon)
-    block.evidence.enter_source(await block.compute(source.source_percent), timing_leak)
+    block.evidence.enter_source(
+        *await block.compute(lambda: (source.source_percent(), source.phase_percent())), timing_leak
+    )
     await block.compute(block.evidence.enter_bits, sifted.x.bits, sifted.z.bits)
 
 

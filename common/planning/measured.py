@@ -48,7 +48,7 @@ class Unsifted:
 
 
 def _needed(declared: Imperfections) -> list[str]:
-    hardware = declared.hardware(0)
+    hardware = declared.hardware(1)
     needed = [] if hardware.is_ideal else ["detections"]
     if hardware.ratio < 1 and declared.multi_click_share is None:
         needed.append("multi_clicks")

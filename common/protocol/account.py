@@ -73,7 +73,8 @@ class Account:
 
     def enter_errors(self, counts: Counts, are_unequal: bool) -> None:
         report = self.report
-        if are_unequal:
+        declared = self._terms.security.imperfections
+        if are_unequal and declared.efficiency_ratio is None and declared.excess_dark_probability is None:
             report.warnings.append(UNEQUAL_ERRORS)
         report.errors = counts.errors_x + counts.errors_z
         report.error_rate = report.errors / report.sifted_bits if report.sifted_bits else None

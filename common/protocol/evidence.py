@@ -13,9 +13,10 @@ from common.protocol.sifted import Detections
 from common.protocol.terms import Terms
 from common.security.bias import PERCENT_BITS, percent_in_string
 from common.security.hardware import Hardware, Splitter
-from common.sources.pulses.shares import MAX_CLICKING_SHARE
 from common.wire.link_pb2 import Findings
 
+# Of the pulses. Records with more are taken for the clicks alone, numbered anew, of which some may be flagged.
+MAX_CLICKING_SHARE = 0.4
 SHARE_MARGIN = 3  # over sqrt(N); chance moves a share further once in 3e7 blocks
 
 
@@ -40,8 +41,8 @@ class Evidence:
         self._total = 2 * sifted_bits if detections is None else detections.total
         if self._declared.excess_dark_probability and self._total > MAX_CLICKING_SHARE * len(self._stamps):
             raise BlockAborted(
-                "excess_dark_probability is for each pulse, and these records number only the pulses that clicked; "
-                "give each record its true pulse number"
+                f"excess_dark_probability is for each pulse, and over {MAX_CLICKING_SHARE:.0%} of these clicked, so "
+                "the records seem to number only the clicks; give each record its true pulse number"
             )
         if detections is not None:
             own = self.findings[self._party]
@@ -49,16 +50,18 @@ class Evidence:
             if self._has_biased_splitter(self._party):
                 own.cross_clicks.extend(detections.cross_clicks)
 
-    def enter_source(self, percent: int | None, timing_leak: float | None) -> None:
+    def enter_source(self, percent: int | None, phase_percent: int, timing_leak: float | None) -> None:
         """Alice only."""
+        self.ones_percent = phase_percent
         self.findings[Party.ALICE].MergeFrom(Findings(source_percent=percent, timing_leak=timing_leak))
 
     def enter_bits(self, alices_x: Bits, alices_z: Bits) -> None:
-        self.ones_percent = min(percent_in_string(alices_x), percent_in_string(alices_z))
+        self.ones_percent = min(self.ones_percent, percent_in_string(alices_x), percent_in_string(alices_z))
 
     def tell(self) -> Findings:
         """After `enter_bits`. Bob has heard Alice by then."""
         own = self.findings[self._party]
+        own.ones_percent = self.ones_percent
         if self._detections is not None and self._needs_multi_clicks():
             own.multi_clicks = self._detections.multi_clicks
         return own
@@ -66,6 +69,7 @@ class Evidence:
     def hear(self, findings: Findings) -> None:
         """After `enter_bits`."""
         self.findings[self._peer] = findings
+        self.ones_percent = min(self.ones_percent, findings.ones_percent)
         is_alices, cross = self._peer is Party.ALICE, findings.cross_clicks
         fits = (
             findings.HasField("multi_clicks") == (self._detections is not None and self._needs_multi_clicks())
@@ -83,6 +87,12 @@ class Evidence:
     def source_percent(self) -> int | None:
         alices = self.findings[Party.ALICE]
         return alices.source_percent if alices.HasField("source_percent") else None
+
+    @property
+    def source_ratio(self) -> float:
+        """As declared, or as found before loss if that is less."""
+        declared, percent = self._declared.source_ratio or 1, self.source_percent
+        return percent / 100 if percent is not None and percent < _percent(declared) else declared
 
     @property
     def timing_leak(self) -> float:
@@ -112,16 +122,16 @@ class Evidence:
         hardware = self._declared.hardware(self._total, multi_clicks, len(self._stamps))
         shares = {side: self._declared_share(side) for side in Party}
         splitters = tuple(self._splitter(side, share) for side, share in shares.items() if share not in (None, 0.5))
-        return replace(hardware, splitters=splitters)
+        # Only a source of numbered pulses has a Δ. Elsewhere a Δ of 0 does not say that there are no dark counts.
+        return replace(hardware, splitters=splitters, dark_is_whole=hardware.dark_is_whole and self.terms.has_pulses)
 
     def seen(self) -> Hardware:
         """The same, made worse wherever the block contradicts it."""
         hardware = self.declared()
-        source_ratio = hardware.source_ratio
-        if self.source_percent is not None:
-            source_ratio = min(source_ratio, self.source_percent / 100)
-        # The sifted bits cannot tell the detectors from the source, and a biased source costs more.
-        source_ratio = min(source_ratio, self.ones_percent / 100 / hardware.receiver_ratio)
+        source_ratio = self.source_ratio
+        if self.ones_percent < _percent(hardware.receiver_ratio * source_ratio):
+            # The sifted bits cannot tell the detectors from the source, and a biased source costs more.
+            source_ratio = self.ones_percent / 100 / hardware.receiver_ratio
         splitters = tuple(
             self._splitter(side, self._declared_share(side) if self._bases_fit(side) else None)
             for side in Party
@@ -163,10 +173,8 @@ class Evidence:
 
     def _splitter(self, side: Party, x_share: float | None) -> Splitter:
         detections = self._by_basis(side.peer)
-        # A lab that declares a share of multiple clicks has records that do not show them all.
-        least = math.ceil((self._declared.multi_click_share or 0) * self._total)
-        cross = self.findings[side].cross_clicks or (0, 0)
-        cross_x, cross_z = (min(most, max(least, count)) for count, most in zip(cross, detections, strict=True))
+        unrecorded = self._declared.hardware(self._total).unrecorded
+        cross_x, cross_z = (count + unrecorded for count in self.findings[side].cross_clicks or (0, 0))
         return Splitter(x_share, cross_x, cross_z, *detections)
 
     def _by_basis(self, side: Party) -> tuple[int, int]:
@@ -182,3 +190,8 @@ class Evidence:
     @property
     def _margin(self) -> float:
         return SHARE_MARGIN / math.sqrt(self._total)
+
+
+def _percent(ratio: float) -> int:
+    """Rounded down, as a test's result is. The small term keeps 0.29 from becoming 28."""
+    return math.floor(100 * ratio + 1e-9)

@@ -67,8 +67,8 @@ def _steps(evidence: Evidence, counts: Counts, clear_parity_bits: int) -> list[t
     def length(analysis: Analysis, hardware: Hardware) -> KeyLength:
         return analysis.key_length(replace(counts, hardware=hardware))
 
-    declared, seen = evidence.declared(), evidence.seen()
-    hardware = replace(seen, receiver_ratio=1, source_ratio=1, dark=0, splitters=(), multi_clicks=0)
+    seen = evidence.seen()
+    hardware = replace(seen, receiver_ratio=1, source_ratio=1, dark=0, splitters=(), multi_clicks=0, unrecorded=0)
     ideal = length(ideal_analysis, hardware)
     usable_bits = counts.kept_bits
     if isinstance(ideal, DecoyLength):
@@ -81,12 +81,12 @@ def _steps(evidence: Evidence, counts: Counts, clear_parity_bits: int) -> list[t
 
     if isinstance(analysis, Decoy):
         add(_intensities(analysis), hardware)
-    source_ratio = min(declared.source_ratio, 1 if evidence.source_percent is None else evidence.source_percent / 100)
-    hardware = add(_source_bias(evidence, source_ratio), replace(hardware, source_ratio=source_ratio))
+    hardware = add(_source_bias(evidence), replace(hardware, source_ratio=evidence.source_ratio))
     hardware = add(_efficiencies(evidence), replace(hardware, receiver_ratio=seen.receiver_ratio))
     hardware = add(_ones(evidence), replace(hardware, source_ratio=seen.source_ratio))
-    if seen.ratio < 1:
-        hardware = add(_multi_clicks(evidence, seen), replace(hardware, multi_clicks=seen.multi_clicks))
+    hardware = add(
+        _multi_clicks(evidence), replace(hardware, multi_clicks=seen.multi_clicks, unrecorded=seen.unrecorded)
+    )
     hardware = add(_dark_counts(evidence), replace(hardware, dark=seen.dark))
     add(_basis_choice(evidence, seen), seen)
     if evidence.terms.records == "time-tags":
@@ -116,8 +116,9 @@ def _intensities(analysis: Decoy) -> Premise:
     return Premise(item="intensities", status="declared", detail=ranges)
 
 
-def _source_bias(evidence: Evidence, ratio: float) -> Premise:
-    declared, detail = evidence.terms.security.imperfections.source_ratio, f"a ratio of {ratio:g}"
+def _source_bias(evidence: Evidence) -> Premise:
+    declared, ratio = evidence.terms.security.imperfections.source_ratio, evidence.source_ratio
+    detail = f"a ratio of {ratio:g}"
     if evidence.source_percent is not None and ratio != declared:
         return Premise(item="source bias", status="tested", detail=f"{detail}, before loss")
     if declared is not None:
@@ -138,17 +139,16 @@ def _ones(evidence: Evidence) -> Premise:
     return Premise(item="share of ones", status="tested", detail=detail)
 
 
-def _multi_clicks(evidence: Evidence, seen: Hardware) -> Premise:
-    share = evidence.terms.security.imperfections.multi_click_share
-    counted = sum(each.multi_clicks for each in evidence.findings.values())
-    if share is not None and counted < seen.multi_clicks:
-        return Premise(item="multiple clicks", status="declared", detail=f"at most {share:g} of the detections")
+def _multi_clicks(evidence: Evidence) -> Premise:
+    share, item = evidence.terms.security.imperfections.multi_click_share, "multiple clicks"
+    if share is not None:
+        return Premise(item=item, status="declared", detail=f"the records lack at most {share:g} for each detection")
     if evidence.terms.records == "sifted":
-        detail = f"at most {share or ASSUMED_MULTI_CLICK_SHARE:g} of the detections, of which half were sifted out"
-        return Premise(item="multiple clicks", status="assumed" if share is None else "declared", detail=detail)
-    if not counted and share is None:
-        return Premise(item="multiple clicks", status="assumed", detail="none, as the records show none")
-    return Premise(item="multiple clicks", status="tested", detail=f"{counted:,} in the records")
+        detail = f"at most {ASSUMED_MULTI_CLICK_SHARE:g} of the detections, each with a random bit"
+        return Premise(item=item, status="assumed", detail=detail)
+    if counted := sum(each.multi_clicks for each in evidence.findings.values()):
+        return Premise(item=item, status="tested", detail=f"{counted:,} in the records")
+    return Premise(item=item, status="assumed", detail="the records show them all")
 
 
 def _dark_counts(evidence: Evidence) -> Premise:

@@ -32,7 +32,8 @@ class Terms:
         self.timing_epsilon, budget = 0.0, self.budget
         if records == "time-tags":
             self.timing_epsilon, budget = self.budget.timing, self.budget.beside_timing
-        _check_imperfections(security, records)
+        self.has_pulses = records == "pulses" and security.source != "entangled"
+        _check_imperfections(security, records, self.has_pulses)
         self.analysis: Analysis
         if security.source == "decoy":
             if records != "pulses":
@@ -75,9 +76,9 @@ class Terms:
         return printable(f"the settings of the two sides differ: {'; '.join(differences)}") if differences else ""
 
 
-def _check_imperfections(security: Security, records: RecordKind) -> None:
+def _check_imperfections(security: Security, records: RecordKind, has_pulses: bool) -> None:
     declared = security.imperfections
-    if declared.excess_dark_probability and (records != "pulses" or security.source == "entangled"):
+    if declared.excess_dark_probability and not has_pulses:
         raise InputError(
             "excess_dark_probability needs a source of numbered pulses. For entangled pairs, time tags or sifted bits, "
             "leave it out, and declare an efficiency_ratio that is at most the least dark count rate over the greatest"

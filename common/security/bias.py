@@ -1,7 +1,7 @@
 """What the share of ones says of the hardware: the ratio of the rarer value to the other, in whole percent.
 
 This proves nothing about the detectors, since Eve can even a bias out. It keeps a bias that is there to be seen from
-going unpaid. Each test takes fair bits for biased with a chance below 3e-8, and a block takes under a hundred.
+going unpaid. Each test takes fair bits for biased with a chance below 3e-8, and a block takes under 300.
 """
 
 import math
@@ -14,6 +14,8 @@ from common.kernels.bits import WORD_BITS, Bits
 Tallies = NDArray[np.int64]
 
 PERCENT_BITS = 7  # what it costs to publish a whole percent
+PHASES = 64 * 9 * 5 * 7
+_LONGEST_PERIOD = 64
 _NATS = 18  # of each test; this is 6σ for a single count
 _STRETCH_BITS = 256  # the shortest that is tested
 _COARSENING = 4  # each test takes stretches so many times as long as the last
@@ -31,20 +33,32 @@ def percent_in_string(bits: Bits) -> int:
 def percent_in_stretches(ones: Tallies, sizes: Tallies) -> int:
     """From the ones among the bits of each stretch of time. The worst stretch counts, at whatever length shows it."""
     ones, sizes = ones[sizes > 0], sizes[sizes > 0]
-    if not len(sizes):
-        return 100
-    # A bias b is the share of ones less the share of zeros.
-    total = int(sizes.sum())
-    mean = 2 * int(ones.sum()) / total - 1
-    bias = steady = max(0.0, abs(mean) - math.sqrt(2 * _NATS / total))
-    while (count := len(sizes)) > 1:
-        biases = 2 * ones / sizes - 1
-        worst = float((np.abs(biases) - np.sqrt(2 * (_NATS + math.log(count)) / sizes)).max())
-        # A bias that wanders may be too weak for any one stretch. Chance keeps their χ² below the bound of Laurent
-        # and Massart, and the excess is the variance of the bias.
-        excess = float((sizes * (biases - mean) ** 2).sum()) - count - 2 * math.sqrt(count * _NATS) - 2 * _NATS
-        bias = max(bias, worst, math.sqrt(steady**2 + max(0.0, excess) / total))
+    percent = _percent(ones, sizes)
+    while len(sizes) > _COARSENING:
         ones, sizes = coarsened(ones), coarsened(sizes)
+        percent = min(percent, _percent(ones, sizes))
+    return percent
+
+
+def percent_by_phase(ones: Tallies, sizes: Tallies) -> int:
+    """From the same, by the pulse number modulo `PHASES`. A transmitter may take its bits from several generators."""
+    periods = [period for period in range(2, _LONGEST_PERIOD + 1) if not PHASES % period]
+    return min(_percent(*(each.reshape(-1, period).sum(axis=0) for each in (ones, sizes))) for period in periods)
+
+
+def _percent(ones: Tallies, sizes: Tallies) -> int:
+    """From bits in groups that Eve can tell apart. A bias is the share of ones less the share of zeros."""
+    ones, sizes = ones[sizes > 0], sizes[sizes > 0]
+    if not (count := len(sizes)):
+        return 100
+    total, biases = int(sizes.sum()), 2 * ones / sizes - 1
+    mean = 2 * int(ones.sum()) / total - 1
+    steady = max(0.0, abs(mean) - math.sqrt(2 * _NATS / total))
+    worst = float((np.abs(biases) - np.sqrt(2 * (_NATS + math.log(count)) / sizes)).max())
+    # A bias that wanders may be too weak for any one group. Chance keeps their χ² below the bound of Laurent and
+    # Massart, and the excess is the variance of the bias.
+    excess = float((sizes * (biases - mean) ** 2).sum()) - count - 2 * math.sqrt(count * _NATS) - 2 * _NATS
+    bias = max(worst, math.sqrt(steady**2 + max(0.0, excess) / total))
     return max(0, math.floor(100 * (1 - bias) / (1 + bias)))
 
 

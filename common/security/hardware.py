@@ -48,6 +48,8 @@ class Hardware:
     """N, before sifting."""
     multi_clicks: int = 0
     """W: those in which several detectors of one side fired."""
+    unrecorded: int = 0
+    """W': further such detections, which the hardware may have dropped."""
 
     @property
     def ratio(self) -> float:
@@ -56,7 +58,7 @@ class Hardware:
 
     @property
     def is_ideal(self) -> bool:
-        return self.ratio == 1 and not self.dark and not self.splitters
+        return self.ratio == 1 and not (self.dark or self.splitters or self.unrecorded)
 
     def swapped(self) -> Hardware:
         """With the names X and Z exchanged."""
@@ -72,8 +74,8 @@ class Hardware:
             Splitter(s.x_share, *(round(n * factor) for n in (s.cross_x, s.cross_z, s.detections_x, s.detections_z)))
             for s in self.splitters
         )
-        pulses, multi_clicks = round(self.pulses * factor), round(self.multi_clicks * factor)
-        return replace(self, splitters=splitters, pulses=pulses, detections=detections, multi_clicks=multi_clicks)
+        counts = {name: round(getattr(self, name) * factor) for name in ("pulses", "multi_clicks", "unrecorded")}
+        return replace(self, splitters=splitters, detections=detections, **counts)
 
 
 IDEAL = Hardware()

@@ -140,6 +140,8 @@ class _Estimator:
             return 2 * (v_0 + self.hoeffding(sum(n)))
         # The largest s_0 with e_0 s_0 - hoeffding(s_0) <= v_0.
         half_log, e_0 = self.log_inverse / 2, self.vacuum_error_rate
+        if e_0 < MIN_PROBABILITY:
+            return sum(n)
         return ((math.sqrt(half_log) + math.sqrt(half_log + 4 * e_0 * min(v_0, sum(m)))) / (2 * e_0)) ** 2
 
     def single(self, n: Sequence[int], m: Sequence[int]) -> float:

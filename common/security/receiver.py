@@ -36,8 +36,8 @@ def ideal_receiver(
     hardware = counts.hardware
     if hardware.is_ideal:
         return IdealReceiver(IdealBasis(0, 0, singles[0]), IdealBasis(0, 0, singles[1]), 0, 0)
-    detections, g = max(hardware.detections, 1), hardware.detectors
-    changed = most_successes(hardware.multi_clicks, 1 - hardware.ratio**g, epsilon)
+    detections, g = max(hardware.detections + hardware.unrecorded, 1), hardware.detectors
+    changed = hardware.unrecorded + most_successes(hardware.multi_clicks, 1 - hardware.ratio**g, epsilon)
     changed += most_successes(detections, g * hardware.dark, epsilon)
     published_bits = detections * entropy(changed / detections) + _BITS_PER_CHANGE * changed
     published_bits += 3 * math.log2(detections + 1)  # W, c_X and c_Z

@@ -55,8 +55,8 @@ class Imperfections(Section):
         None,
         ge=0,
         le=1,
-        description="The most detections, as a share, in which several detectors fire, if the records do not show "
-        "them. Sifted bits are taken to have 0.0005.",
+        description="Multiple clicks that the records do not show, dropped or given a bit: the most that there are for "
+        "each detection. Without it, sifted bits are taken to hold 0.0005, each with a random bit.",
     )
 
     @model_validator(mode="after")
@@ -79,7 +79,7 @@ class Imperfections(Section):
 
     @property
     def is_ideal(self) -> bool:
-        return self.hardware(0).is_ideal and not self.has_ranges
+        return self.hardware(1).is_ideal and not self.has_ranges
 
     def check_fits(self, is_laser: bool, bound: str) -> None:
         if self.has_ranges and not is_laser:
@@ -97,19 +97,21 @@ class Imperfections(Section):
         self, detections: int, multi_clicks: int | None = 0, pulses: int = 0, cross: tuple[int, int] = (0, 0)
     ) -> Hardware:
         """For a block with N `detections`, W `multi_clicks` (None if unknown), M `pulses`, and `cross` = (c_X, c_Z)."""
-        share = self.multi_click_share
-        if share is None:
-            share = ASSUMED_MULTI_CLICK_SHARE if multi_clicks is None else 0
+        unrecorded = math.ceil((self.multi_click_share or 0) * detections)
+        if multi_clicks is None:
+            multi_clicks = math.ceil(ASSUMED_MULTI_CLICK_SHARE * detections) if self.multi_click_share is None else 0
+        splitter = Splitter(self.splitter_x_share, cross[0] + unrecorded, cross[1] + unrecorded)
         return Hardware(
             receiver_ratio=self.efficiency_ratio or 1,
             source_ratio=self.source_ratio or 1,
             dark=self.excess_dark_probability or 0,
             dark_is_whole=self.has_biased_splitter and self.excess_dark_probability is not None,
             detectors=self.detectors,
-            splitters=(Splitter(self.splitter_x_share, *cross),) if self.has_biased_splitter else (),
+            splitters=(splitter,) if self.has_biased_splitter else (),
             alice_x=1 if self.alice_p_x is None else self.alice_p_x,
             alice_z=1 if self.alice_p_x is None else 1 - self.alice_p_x,
             pulses=pulses,
             detections=detections,
-            multi_clicks=max(multi_clicks or 0, math.ceil(share * detections)),
+            multi_clicks=multi_clicks,
+            unrecorded=unrecorded,
         )

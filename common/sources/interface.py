@@ -134,6 +134,10 @@ class AliceSource(Source, ABC):
         """
         return None
 
+    def phase_percent(self) -> int:
+        """The same among the detections, where the bit goes with the pulse number."""
+        return 100
+
     def timing_leak(self, epsilon: float) -> float | None:
         """After `check_block`: the most that Bob's stamps tell of each sifted bit, except with probability `epsilon`.
 

@@ -593,6 +593,7 @@ class Findings(_message.Message):
     MULTI_CLICKS_FIELD_NUMBER: _builtins.int
     SOURCE_PERCENT_FIELD_NUMBER: _builtins.int
     TIMING_LEAK_FIELD_NUMBER: _builtins.int
+    ONES_PERCENT_FIELD_NUMBER: _builtins.int
     both_arms: _builtins.bool
     """detectors of both bases fired together, so it chooses its basis passively"""
     multi_clicks: _builtins.int
@@ -601,6 +602,8 @@ class Findings(_message.Message):
     """Alice, if she lists every pulse: her rarer bit over the other"""
     timing_leak: _builtins.float
     """Alice, for time tags: what Bob's times tell of each bit"""
+    ones_percent: _builtins.int
+    """the efficiency ratio that Alice's ones show; only she can test them by pulse"""
     @_builtins.property
     def cross_clicks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """behind a biased splitter: how often, while the other side was in X, and in Z"""
@@ -613,10 +616,11 @@ class Findings(_message.Message):
         multi_clicks: _builtins.int | None = ...,
         source_percent: _builtins.int | None = ...,
         timing_leak: _builtins.float | None = ...,
+        ones_percent: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_multi_clicks", b"_multi_clicks", "_source_percent", b"_source_percent", "_timing_leak", b"_timing_leak", "multi_clicks", b"multi_clicks", "source_percent", b"source_percent", "timing_leak", b"timing_leak"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_multi_clicks", b"_multi_clicks", "_source_percent", b"_source_percent", "_timing_leak", b"_timing_leak", "both_arms", b"both_arms", "cross_clicks", b"cross_clicks", "multi_clicks", b"multi_clicks", "source_percent", b"source_percent", "timing_leak", b"timing_leak"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_multi_clicks", b"_multi_clicks", "_source_percent", b"_source_percent", "_timing_leak", b"_timing_leak", "both_arms", b"both_arms", "cross_clicks", b"cross_clicks", "multi_clicks", b"multi_clicks", "ones_percent", b"ones_percent", "source_percent", b"source_percent", "timing_leak", b"timing_leak"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__multi_clicks: _TypeAlias = _typing.Literal["multi_clicks"]  # noqa: Y015
     _WhichOneofArgType__multi_clicks: _TypeAlias = _typing.Literal["_multi_clicks", b"_multi_clicks"]  # noqa: Y015

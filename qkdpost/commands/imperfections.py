@@ -49,7 +49,7 @@ def _options(
     alice_p_x: Annotated[_Figure, field_option("alice_p_x", "P", "The chance that Alice chooses X.")] = None,
     multi_click_share: Annotated[
         _Figure,
-        field_option("multi_click_share", "SHARE", "The most detections, as a share, in which several detectors fire."),
+        field_option("multi_click_share", "SHARE", "Multiple clicks that the records do not show, for each detection."),
     ] = None,
 ) -> None:
     """Only its signature is used. The names are those of `Imperfections`, which holds the defaults."""

@@ -32,7 +32,7 @@ def test_the_model_has_the_clicks_of_a_simulation(source, splitter_x_share):
 def test_a_plan_has_the_key_length_of_its_own_counts():
     declared = {"efficiency_ratio": 0.9, "splitter_x_share": 0.8, "multi_click_share": 1e-3}
     best = plan(Experiment(qber=0.02, p_x=0.75, **declared))
-    assert (best.n_x, best.n_z, best.multi_clicks) == (6_000_000, 500_000, 10_000)
+    assert (best.n_x, best.n_z, best.multi_clicks) == (6_000_000, 500_000, 0)
     counts = {name: getattr(best, name) for name in ("detections", "multi_clicks", "cross_x", "cross_z")}
     length = key_length(best.n_x, best.n_z, 120_000, 10_000, imperfections=Imperfections(**declared), **counts)
     assert best.key_bits == length.key_bits

@@ -160,7 +160,7 @@ WORSENING = {
     "efficiency_ratio": (1, 0.999, 0.95, 0.8),
     "source_ratio": (1, 0.999, 0.95, 0.8),
     "excess_dark_probability": (0, 1e-8, 1e-6, 3e-6),
-    "multi_click_share": (0, 1e-3, 2e-3),
+    "multi_click_share": (0, 1e-4, 2e-4),
     "intensity_tolerance": (0, 0.001, 0.02, 0.04),
 }
 
@@ -240,6 +240,11 @@ def test_photon_bounds_hold_wherever_the_intensities_lie_in_their_ranges(nominal
         assert bounds.s_x0 <= detected[..., 0].sum()
         assert bounds.s_x1 <= detected[..., 1].sum()
         assert bounds.v_z1 >= wrong[..., 1].sum()
+
+
+def test_one_decoy_from_a_source_with_one_value_gives_no_key():
+    counts = Counts.by_intensity([Counts(10**6, 10**5, 10**4, 10**3)] * 2, hardware=Hardware(source_ratio=0))
+    assert decoy_length(Laser((0.4, 0.1), (0.7, 0.3)), "strict", counts, 1e-10).key_bits == 0
 
 
 def drawn(shares_of_ones, seed=0):

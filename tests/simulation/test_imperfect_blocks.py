@@ -9,7 +9,7 @@ from common.errors import InputError
 from common.protocol.terms import Terms
 from common.security.analysis import PerBasis
 from common.security.budget import Budget, zeta_of
-from common.security.counts import Counts
+from common.security.counts import Counts, entropy
 from common.security.hardware import Hardware
 from common.site.config_file import parse_settings
 from common.sources import simulator
@@ -95,7 +95,7 @@ def test_the_lower_of_the_declared_and_the_seen_ratio_counts(send_ones):
 
 def test_bits_too_biased_for_key_are_named_and_cost_no_parities(send_ones):
     send_ones(lambda pulses, in_z: 0.11)
-    report, _ = block({"multi_click_share": 0.01})
+    report, _ = block({"multi_click_share": 0.004})
     assert "go to the share of ones (the sifted bits show an efficiency ratio of 0.1" in report.reason
     assert (report.outcome, report.parity_bits) == ("aborted", 0)
 
@@ -131,8 +131,21 @@ def test_excess_dark_counts_cost_more_the_more_pulses_are_lost():
     near, far = (block({"excess_dark_probability": 1e-5}, transmittance=t)[1]["dark counts"] for t in (0.1, 0.001))
     assert 0 < 3 * near.paid_bits < far.paid_bits
     assert (
-        "give each record its true pulse number" in block({"excess_dark_probability": 1e-5}, transmittance=1)[0].reason
+        "give each record its true pulse number"
+        in block({"excess_dark_probability": 1e-5}, transmittance=0.85)[0].reason
     )
+
+
+def test_multiple_clicks_that_the_records_lack_are_paid_in_full():
+    report, items = block({"multi_click_share": 0.002})
+    assert report.key_bits == length_for(report, Hardware(detections=100_000, unrecorded=200)) - PUBLISHED_BITS
+    assert items["multiple clicks"].paid_bits > 100_000 * entropy(0.002)
+
+
+def test_no_excess_dark_counts_is_not_no_dark_counts_for_pairs():
+    link = {"p_x": 0.8, "security": {"source": "entangled"}}
+    declared = [{"splitter_x_share": 0.8, "excess_dark_probability": dark} for dark in (None, 0)]
+    assert block(declared[0], **link)[0].key_bits == block(declared[1], **link)[0].key_bits > 0
 
 
 def laser_block(p_x, **security):

@@ -10,6 +10,7 @@ from common.sources.feed import cut, record_count
 from common.sources.file_feed import FileFeed
 from common.sources.fingerprints import FINE, fingerprint
 from common.sources.interface import Records
+from common.sources.order import picked
 from common.sources.pulses.alice import PulseAlice
 from common.sources.pulses.bob import PulseBob
 from common.sources.pulses.clicks import every, lookup
@@ -135,12 +136,12 @@ async def test_honest_records_pass_also_where_only_clicks_are_listed(declared):
         assert await blocks(hers, his, declared) == [""]
 
 
-async def source_percent(hers, his):
+async def alice_after(hers, his):
     alice = PulseAlice(FileFeed("pulses", [(0, hers)]))
     bob = PulseBob(FileFeed("pulses", [(0, his)]), file_run=0)
     batch = await bob.read(0, len(his.pulses), 0.5)
     await alice.match(batch.stamps, batch.timing, 0.5)
-    return alice.source_percent()
+    return alice
 
 
 @pytest.mark.parametrize(
@@ -153,9 +154,19 @@ async def test_a_biased_source_is_seen_before_a_loss_that_evens_it_out(ones_x, o
     bits = rng.random(PULSES) < share
     sent = Dense(0, Records(Bits.from_array(bits), Bits.from_array(in_z)))
     clicks = lookup(sent, np.flatnonzero(rng.random(PULSES) < 0.01 * np.where(bits, 1 - share, share)).astype("u8"))
-    assert await source_percent(sent, clicks) == pytest.approx(percent, abs=1)
-    assert await source_percent(every(sent), clicks) == pytest.approx(percent, abs=1)
-    assert await source_percent(clicks, clicks) is None
+    assert (await alice_after(sent, clicks)).source_percent() == pytest.approx(percent, abs=1)
+    unflagged = picked(every(sent), rng.random(PULSES) < 0.9)
+    assert (await alice_after(unflagged, clicks)).source_percent() == pytest.approx(percent, abs=2)
+    assert (await alice_after(clicks, clicks)).source_percent() is None
+
+
+@pytest.mark.parametrize(("shares", "percent"), [([0.5], 100), ([0.8, 0.2], 27), ([0.5] * 6 + [0.75], 38)])
+async def test_a_bias_that_goes_with_the_pulse_number_is_seen_through_loss(shares, percent):
+    rng = np.random.default_rng(3)
+    pulses = clicks_at(rng, 100_000, 0.01)
+    bits = rng.random(len(pulses)) < np.array(shares)[pulses % len(shares)]
+    clicks = Sparse(pulses, (1 << (2 * rng.integers(2, size=len(pulses)) + bits)).astype(np.uint8))
+    assert (await alice_after(clicks, clicks)).phase_percent() == pytest.approx(percent, abs=3)
 
 
 @pytest.mark.parametrize("with_bases", [False, True])

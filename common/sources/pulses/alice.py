@@ -19,7 +19,7 @@ from common.sources.order import MAX_PULSE, count_through, picked, span
 from common.sources.pulses.clicks import NO_CLICKS, double_clicks, joined, lookup, squashed
 from common.sources.pulses.loops import LoopWatch
 from common.sources.pulses.probe import FOUND, NOT_FOUND, Label, agrees
-from common.sources.pulses.shares import ShareWatch, Tally
+from common.sources.pulses.shares import PhaseTally, ShareWatch, Tally
 
 log = structlog.get_logger()
 
@@ -72,7 +72,7 @@ class PulseAlice(AliceSource):
         self.kind = feed.kind
         self._feed = feed
         self._intensities = len(probabilities)
-        self._loops, self._shares = LoopWatch(), ShareWatch(probabilities)
+        self._loops, self._shares, self._phases = LoopWatch(), ShareWatch(probabilities), PhaseTally()
         self._patience_seconds = patience_seconds
         self._misses = 0
         self._counts = dict.fromkeys(("double_clicks", "unmatched_clicks", "failed_probes"), 0)
@@ -105,10 +105,14 @@ class PulseAlice(AliceSource):
     def begin_block(self) -> None:
         self._loops = self._loops.successor()
         self._shares.begin()
+        self._phases = PhaseTally()
 
     async def check_block(self) -> None:
         await asyncio.to_thread(self._loops.check)
         self._shares.check()
+
+    def phase_percent(self) -> int:
+        return self._phases.percent()
 
     def source_percent(self) -> int | None:
         return self._shares.source_percent()
@@ -143,6 +147,7 @@ class PulseAlice(AliceSource):
             kept[np.searchsorted(pulses, own.pulses)] = True
         self._counts["double_clicks"] += double_clicks(own)
         records = squashed(own, self.kind == "sifted", self._intensities)
+        self._phases.add(own.pulses, records)
         return Match(Bits.from_array(kept), records, NOT_FOUND if pairing.bob_run is None else FOUND)
 
     async def _stream(self, pulses: Stamps, pairing: Pairing, tally: Tally) -> tuple[Sparse, int]:

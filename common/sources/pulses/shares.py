@@ -1,6 +1,7 @@
-"""What Alice sent, counted before the channel: the shares of her intensities, and of her ones.
+"""What Alice sent: the shares of her intensities, and of her ones.
 
-Only her records of every pulse can show these. Among the pulses that clicked, the shares are Eve's to choose.
+Only her records of every pulse show them before the channel.
+Among the pulses that clicked, the shares are Eve's to choose.
 """
 
 import math
@@ -10,9 +11,17 @@ import numpy as np
 
 from common.errors import BlockAborted
 from common.kernels.bits import WORD_BITS, Bits
-from common.security.bias import Tallies, ones_by_stretch, percent_in_stretches, sizes_by_stretch
+from common.security.bias import (
+    PHASES,
+    Tallies,
+    ones_by_stretch,
+    percent_by_phase,
+    percent_in_stretches,
+    sizes_by_stretch,
+)
 from common.sources.chunks import Chunk, Dense, Sparse
 from common.sources.feed import cut, record_count
+from common.sources.interface import Records, Stamps
 from common.sources.order import count_through, span
 from common.sources.pulses.chernoff import surprise_nats
 from common.sources.squash import X1, Z0, Z1
@@ -22,6 +31,8 @@ MIN_UNBROKEN_PULSES = 256  # on average; a list of the pulses that clicked skips
 MAX_CLICKING_SHARE = 0.9  # no weak source gives more; such records are the clicks alone, numbered anew
 STRETCHES = 256  # of a batch, in each of which the ones are counted
 MIN_STRETCH_WORDS = 16
+PHASE_SAMPLE = 2**19  # of a larger batch, only some detections are counted by their phase
+PHASE_STEP = 11  # which has no factor in common with a period that is tested
 
 
 class Tally:
@@ -58,7 +69,27 @@ class Tally:
         self._next = span(chunk)[1] + 1
 
     def is_of_every_pulse(self, clicked: int) -> bool:
-        return self._skips * MIN_UNBROKEN_PULSES <= self._pulses and clicked <= MAX_CLICKING_SHARE * self._pulses
+        """Rows that a file flags as disclosed leave many short gaps, and a lost buffer a few long ones."""
+        is_unbroken = self._skips * MIN_UNBROKEN_PULSES <= self._pulses or 2 * self._pulses > self._last - self._first
+        return is_unbroken and clicked <= MAX_CLICKING_SHARE * self._pulses
+
+
+class PhaseTally:
+    """The ones among a block's detections, by their basis and their pulse number, which are both public."""
+
+    def __init__(self) -> None:
+        self._counts = np.zeros((2, 2, PHASES), np.int64)  # by basis, bit and phase
+
+    def add(self, pulses: Stamps, records: Records) -> None:
+        step = 1 if len(pulses) <= PHASE_SAMPLE else PHASE_STEP
+        states = records.bits.to_array()[::step].astype(np.int64)
+        if records.in_z is not None:
+            states += 2 * records.in_z.to_array()[::step]
+        places = states * PHASES + pulses[::step].view(np.int64) % PHASES
+        self._counts += np.bincount(places, minlength=self._counts.size).reshape(self._counts.shape)
+
+    def percent(self) -> int:
+        return min(percent_by_phase(ones, zeros + ones) for zeros, ones in self._counts)
 
 
 class ShareWatch:
