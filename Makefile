@@ -73,6 +73,10 @@ simulate: setup
 fuzz: setup
 	$(BIN)/python -m tests.simulation fuzz 4000
 
+.PHONY: attacks
+attacks: setup
+	$(BIN)/python -m tests.attacks
+
 soak: setup
 	$(BIN)/python -m pytest --soak --timeout 3600 --capture no tests/reliability
 
