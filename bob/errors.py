@@ -19,6 +19,7 @@ def count(block: Block, sifted: Sifted, strategy: Strategy, corrected: Bits) -> 
     errors_x, errors_z = sifted.x.count(wrong[:n_x]), sifted.z.count(wrong[n_x:])
     counts = sifted.counts(errors_x, errors_z, strategy.keep_x, strategy.keep_z)
     block.evidence.enter_bits(alices[:n_x], alices[n_x:])
+    block.evidence.enter_bobs_bits(sifted.x.bits, sifted.z.bits)
 
     ones, on_ones = alices.count(), (alices & wrong).count()
     on_zeros = counts.errors_x + counts.errors_z - on_ones

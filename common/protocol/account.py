@@ -19,8 +19,8 @@ CLOSING_TAGS = 3  # Deposit, the key's hash in it, and Stored: they come after t
 CLOSING_MESSAGE_BITS = 8 * 1024  # the most that either of those two messages may hash
 MORE_BITS_IN_Z = "X is the key basis, and Z has far more sifted bits; key_basis = Z (--key-basis) may give more key"
 UNEQUAL_ERRORS = (
-    "one bit value errs much more often than the other. The channel can cause that, and the proof allows it; "
-    "if a detector is noisier or less efficient than the others, declare it in security.imperfections"
+    "one bit value errs much more often than the other. The key pays for that as far as it shows in the share of "
+    "ones; if a detector is noisier or less efficient than the others, declare it in security.imperfections"
 )
 
 

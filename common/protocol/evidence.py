@@ -25,7 +25,7 @@ class Evidence:
         self.terms = terms
         self.findings = {side: Findings() for side in Party}
         self.ones_percent = 100
-        """The efficiency ratio that the ones among Alice's sifted bits show."""
+        """The efficiency ratio that the ones among the sifted bits show."""
         self._party, self._peer = party, party.peer
         self._declared = terms.security.imperfections
         self._stamps = range(0)
@@ -46,6 +46,8 @@ class Evidence:
             )
         if detections is not None:
             own = self.findings[self._party]
+            if detections.multi_clicks:
+                own.multi_clicks = detections.multi_clicks
             own.both_arms = any(detections.cross_clicks)
             if self._has_biased_splitter(self._party):
                 own.cross_clicks.extend(detections.cross_clicks)
@@ -58,25 +60,26 @@ class Evidence:
     def enter_bits(self, alices_x: Bits, alices_z: Bits) -> None:
         self.ones_percent = min(self.ones_percent, percent_in_string(alices_x), percent_in_string(alices_z))
 
+    def enter_bobs_bits(self, bobs_x: Bits, bobs_z: Bits) -> None:
+        """Before they are corrected. A noisy detector shows only there, and the declared Δ may explain it."""
+        percent = min(percent_in_string(bobs_x), percent_in_string(bobs_z)) + math.ceil(200 * self._dark_share)
+        self.ones_percent = min(self.ones_percent, percent)
+
     def tell(self) -> Findings:
-        """After `enter_bits`. Bob has heard Alice by then."""
+        """After the bits are entered. Bob has heard Alice by then."""
         own = self.findings[self._party]
         own.ones_percent = self.ones_percent
-        if self._detections is not None and self._needs_multi_clicks():
-            own.multi_clicks = self._detections.multi_clicks
         return own
 
     def hear(self, findings: Findings) -> None:
-        """After `enter_bits`."""
         self.findings[self._peer] = findings
         self.ones_percent = min(self.ones_percent, findings.ones_percent)
         is_alices, cross = self._peer is Party.ALICE, findings.cross_clicks
         fits = (
-            findings.HasField("multi_clicks") == (self._detections is not None and self._needs_multi_clicks())
-            and findings.multi_clicks <= self._total
+            findings.multi_clicks <= self._total
             and len(cross) == (2 if self._has_biased_splitter(self._peer) else 0)
             and all(count <= most for count, most in zip(cross, self._by_basis(self._party), strict=False))
-            and findings.source_percent <= 100
+            and max(findings.source_percent, findings.ones_percent) <= 100
             and findings.HasField("timing_leak") <= (is_alices and self.terms.records == "time-tags")
             and 0 <= findings.timing_leak <= 1
         )
@@ -104,8 +107,11 @@ class Evidence:
     @property
     def published_bits(self) -> int:
         """The most that all this tells Eve of the bits. The timing leak is bounded from probes, which make no key."""
-        flags = 1 if self._detections is None else 3  # `unequal_errors`, and each side's `both_arms`
-        percents = 1 if self.source_percent is None else 2
+        # `unequal_errors`; whether Bob's percentage is lower; and whether each side had multiple and cross clicks.
+        flags = 2 if self._detections is None else 6
+        percents = len({each.ones_percent for each in self.findings.values()})
+        if self.source_percent is not None:
+            percents += 1
         counts = sum(each.HasField("multi_clicks") + len(each.cross_clicks) for each in self.findings.values())
         return flags + PERCENT_BITS * percents + math.ceil(counts * math.log2(self._total + 1))
 
@@ -122,8 +128,7 @@ class Evidence:
         hardware = self._declared.hardware(self._total, multi_clicks, len(self._stamps))
         shares = {side: self._declared_share(side) for side in Party}
         splitters = tuple(self._splitter(side, share) for side, share in shares.items() if share not in (None, 0.5))
-        # Only a source of numbered pulses has a Δ. Elsewhere a Δ of 0 does not say that there are no dark counts.
-        return replace(hardware, splitters=splitters, dark_is_whole=hardware.dark_is_whole and self.terms.has_pulses)
+        return replace(hardware, splitters=splitters)
 
     def seen(self) -> Hardware:
         """The same, made worse wherever the block contradicts it."""
@@ -151,9 +156,6 @@ class Evidence:
         """Whether a beam splitter is known to choose its bases."""
         return self._detections is not None and (self.findings[side].both_arms or bool(self._declared_share(side)))
 
-    def _needs_multi_clicks(self) -> bool:
-        return self._declared.hardware(0).ratio < 1 or self.ones_percent < 100 or self.source_percent not in (None, 100)
-
     def _declared_share(self, side: Party) -> float | None:
         has_detectors = side is Party.BOB or self.terms.security.source == "entangled"
         return self._declared.splitter_x_share if has_detectors else None
@@ -166,8 +168,7 @@ class Evidence:
         q_x, r = self._declared_share(side) or 0.5, self._declared.efficiency_ratio or 1
         margin = self._margin
         if q_x != 0.5:  # Dark counts and clicks in both arms do not follow the splitter.
-            dark_counts = 4 * (self._declared.excess_dark_probability or 0) * len(self._stamps)
-            margin += (dark_counts + sum(self.findings[side].cross_clicks)) / self._total
+            margin += self._dark_share + sum(self.findings[side].cross_clicks) / self._total
         least, most = r * q_x / (r * q_x + 1 - q_x), q_x / (q_x + r * (1 - q_x))
         return least - margin <= self._x_share(side) <= most + margin
 
@@ -186,6 +187,11 @@ class Evidence:
 
     def _x_share(self, side: Party) -> float:
         return self._by_basis(side)[0] / self._total
+
+    @property
+    def _dark_share(self) -> float:
+        """Of the detections: about the most that the declared Δ adds."""
+        return 4 * (self._declared.excess_dark_probability or 0) * len(self._stamps) / self._total
 
     @property
     def _margin(self) -> float:

@@ -32,8 +32,7 @@ class Terms:
         self.timing_epsilon, budget = 0.0, self.budget
         if records == "time-tags":
             self.timing_epsilon, budget = self.budget.timing, self.budget.beside_timing
-        self.has_pulses = records == "pulses" and security.source != "entangled"
-        _check_imperfections(security, records, self.has_pulses)
+        _check_imperfections(security, records)
         self.analysis: Analysis
         if security.source == "decoy":
             if records != "pulses":
@@ -76,15 +75,16 @@ class Terms:
         return printable(f"the settings of the two sides differ: {'; '.join(differences)}") if differences else ""
 
 
-def _check_imperfections(security: Security, records: RecordKind, has_pulses: bool) -> None:
+def _check_imperfections(security: Security, records: RecordKind) -> None:
     declared = security.imperfections
-    if declared.excess_dark_probability and not has_pulses:
+    if declared.excess_dark_probability and (records != "pulses" or security.source == "entangled"):
         raise InputError(
             "excess_dark_probability needs a source of numbered pulses. For entangled pairs, time tags or sifted bits, "
             "leave it out, and declare an efficiency_ratio that is at most the least dark count rate over the greatest"
         )
-    if declared.has_biased_splitter and records == "sifted":
-        raise InputError(
-            "sifted bits without their bases give key only if both bases were chosen equally often, and "
-            f"splitter_x_share is {declared.splitter_x_share:g}; use the records that have the bases"
-        )
+    for name, share in (("splitter_x_share", declared.splitter_x_share), ("alice_p_x", declared.alice_p_x)):
+        if records == "sifted" and share not in (None, 0.5):
+            raise InputError(
+                "sifted bits without their bases give key only if both bases were chosen equally often, and "
+                f"{name} is {share:g}; use the records that have the bases"
+            )

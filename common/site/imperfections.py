@@ -105,7 +105,8 @@ class Imperfections(Section):
             receiver_ratio=self.efficiency_ratio or 1,
             source_ratio=self.source_ratio or 1,
             dark=self.excess_dark_probability or 0,
-            dark_is_whole=self.has_biased_splitter and self.excess_dark_probability is not None,
+            # A Δ of 0 says that the dark counts are equal. No detector has none.
+            dark_is_whole=self.has_biased_splitter and bool(self.excess_dark_probability),
             detectors=self.detectors,
             splitters=(splitter,) if self.has_biased_splitter else (),
             alice_x=1 if self.alice_p_x is None else self.alice_p_x,

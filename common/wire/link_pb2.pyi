@@ -597,13 +597,13 @@ class Findings(_message.Message):
     both_arms: _builtins.bool
     """detectors of both bases fired together, so it chooses its basis passively"""
     multi_clicks: _builtins.int
-    """if the efficiency ratio is below 1: detections in which several fired"""
+    """detections in which several detectors fired, if there were any"""
     source_percent: _builtins.int
     """Alice, if she lists every pulse: her rarer bit over the other"""
     timing_leak: _builtins.float
     """Alice, for time tags: what Bob's times tell of each bit"""
     ones_percent: _builtins.int
-    """the efficiency ratio that Alice's ones show; only she can test them by pulse"""
+    """the lowest efficiency ratio that the ones have shown to this side"""
     @_builtins.property
     def cross_clicks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """behind a biased splitter: how often, while the other side was in X, and in Z"""

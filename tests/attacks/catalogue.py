@@ -51,7 +51,7 @@ def four_detectors(x_share, detections=4e6):
         replace(LASER, p_x=0.7 if x_share <= 0.5 else 0.3),
         Receiver(x_share),
         (Stretch({1: {PHOTON: PASSED * (1 - replaced), BRIGHT_LIGHT: PASSED * replaced}}),),
-        {"splitter_x_share": x_share, "excess_dark_probability": 0},
+        {"splitter_x_share": x_share, "excess_dark_probability": 1e-9},
         detections,
         {"key_basis": "X" if x_share <= 0.5 else "Z"},
     )

@@ -13,7 +13,7 @@ from common.security.counts import Counts, entropy
 from common.security.outlook import Outlook
 from tests.simulation.world import Schedule, simulate
 
-PUBLISHED_BITS = 10  # the ratio that the ones show, and three flags
+PUBLISHED_BITS = 13  # the ratio that the ones show, and six flags
 
 
 def one_block(**settings):

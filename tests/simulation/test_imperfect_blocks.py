@@ -13,6 +13,7 @@ from common.security.counts import Counts, entropy
 from common.security.hardware import Hardware
 from common.site.config_file import parse_settings
 from common.sources import simulator
+from common.sources.squash import X1, Z0, Z1
 from tests.simulation.test_edges import PUBLISHED_BITS, one_block
 from tests.simulation.world import SETTINGS
 
@@ -65,7 +66,7 @@ def test_a_declared_ratio_is_paid_with_the_multiple_clicks_that_were_counted():
     multi_clicks = int(items["multiple clicks"].detail.split()[0])
     assert multi_clicks == pytest.approx(200, rel=0.3)
     hardware = Hardware(receiver_ratio=0.9, detections=100_000, multi_clicks=multi_clicks)
-    assert report.key_bits == length_for(report, hardware) - PUBLISHED_BITS - 34  # and each side's count
+    assert report.key_bits == length_for(report, hardware) - PUBLISHED_BITS - 17  # and Bob's count
     assert items["detector efficiencies"].status == "declared" and report.warnings == []
 
 
@@ -142,10 +143,22 @@ def test_multiple_clicks_that_the_records_lack_are_paid_in_full():
     assert items["multiple clicks"].paid_bits > 100_000 * entropy(0.002)
 
 
-def test_no_excess_dark_counts_is_not_no_dark_counts_for_pairs():
-    link = {"p_x": 0.8, "security": {"source": "entangled"}}
+def test_no_excess_dark_counts_is_not_no_dark_counts():
+    link = {"p_x": 0.8}
     declared = [{"splitter_x_share": 0.8, "excess_dark_probability": dark} for dark in (None, 0)]
     assert block(declared[0], **link)[0].key_bits == block(declared[1], **link)[0].key_bits > 0
+
+
+def test_a_noisy_detector_shows_in_bobs_bits_alone_and_is_paid_for(monkeypatch):
+    def detect(link, rng, *arguments, real=simulator.detect):
+        pulses, clicks = real(link, rng, *arguments)
+        return pulses, np.where(rng.random(len(clicks)) < 0.1, np.where(clicks < Z0, X1, Z1), clicks).astype(np.uint8)
+
+    monkeypatch.setattr(simulator, "detect", detect)
+    report, items = block()
+    assert float(items["share of ones"].detail.split()[-1]) == pytest.approx(0.45 / 0.55, abs=0.06)
+    assert items["published findings"].paid_bits == PUBLISHED_BITS + 7
+    assert "one bit value errs much more often" in report.warnings[0]
 
 
 def laser_block(p_x, **security):
@@ -183,6 +196,7 @@ def test_both_sides_must_declare_the_same():
         ("time-tags", "entangled", {"excess_dark_probability": 1e-6}, "needs a source of numbered pulses"),
         ("pulses", "entangled", {"excess_dark_probability": 1e-6}, "needs a source of numbered pulses"),
         ("sifted", "single-photon", {"splitter_x_share": 0.9}, "chosen equally often"),
+        ("sifted", "single-photon", {"alice_p_x": 0.9}, "alice_p_x is 0.9"),
     ],
 )
 def test_what_no_proof_covers_is_refused(records, source, imperfections, words):
