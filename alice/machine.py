@@ -16,7 +16,7 @@ from common.protocol import commit
 from common.protocol.block import VERIFICATIONS, Block, InputEnded, pieces
 from common.protocol.costs import BATCH_CLICKS
 from common.protocol.monitor import INPUT_STEP
-from common.protocol.sifted import Sifted
+from common.protocol.sifted import Sifted, peer_bits
 from common.reconcile import reconciler
 from common.reconcile.interface import ReconciliationFailed
 from common.security.counts import Counts, KeyLength
@@ -85,6 +85,12 @@ async def basis_sift(block: Block, records: Records) -> Sifted:
 
 async def examine_hardware(block: Block, source: AliceSource, sifted: Sifted) -> None:
     """What her records show of the source, the detectors and Bob's times. The key will pay for it."""
+    if block.terms.records == "time-tags" and sifted.differ is not None:
+        parts = [
+            peer_bits((await block.receive(wire.Probes)).bits, piece.stop - piece.start, "probes")
+            for piece in pieces(sifted.differ.count())
+        ]
+        await block.compute(source.hear_probes, sifted.differ, Bits.join(parts))
     timing_leak = await block.compute(source.timing_leak, block.terms.timing_epsilon)
     block.evidence.enter_source(
         *await block.compute(lambda: (source.source_percent(), source.phase_percent())), timing_leak

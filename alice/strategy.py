@@ -64,7 +64,7 @@ def _outlook(block: Block, sifted: Sifted, error_rate: float, costs: Costs) -> O
     intensities = tuple((each.n_x, each.n_z) for each in block.report.intensities)
 
     def cost(bits: int, rate: float) -> float:
-        return costs(bits, rate) + evidence.timing_bits(bits)
+        return costs(bits, rate) + evidence.timing_bits
 
     def view(hardware: Hardware) -> Outlook:
         return outlook(analysis, len(sifted.x.bits), len(sifted.z.bits), error_rate, cost, intensities, hardware)

@@ -26,6 +26,7 @@ from common.wire import link_pb2 as wire
 async def distill(source: BobSource, block: Block) -> None:
     records = await key_sift(block, source)
     sifted = await basis_sift(block, records)
+    await disclose_probes(block, records, sifted)
     await block.wait_for_turn()
     strategy = await hear_bases_chosen(block, sifted)
     bits, counts = await reconcile_and_verify(block, sifted, strategy)
@@ -74,6 +75,14 @@ async def key_sift(block: Block, source: BobSource) -> Records:
 async def basis_sift(block: Block, records: Records) -> Sifted:
     block.step("basis sift")
     return await block.swap_bases(records)
+
+
+async def disclose_probes(block: Block, records: Records, sifted: Sifted) -> None:
+    """With time tags, the pairs whose bases differ show Alice what his times tell of his detectors."""
+    if block.terms.records == "time-tags" and sifted.differ is not None:
+        bits = (await block.compute(records.where, sifted.differ)).bits
+        for piece in pieces(len(bits)):
+            await block.send(wire.Probes(bits=bits[piece].to_bytes()))
 
 
 async def hear_bases_chosen(block: Block, sifted: Sifted) -> wire.Strategy:

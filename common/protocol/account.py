@@ -102,7 +102,7 @@ class Account:
             for hardware in dict.fromkeys([evidence.seen(), evidence.declared()])
         ]
         length = min(self._lengths, key=lambda each: each.key_bits)
-        told_bits = evidence.published_bits + evidence.timing_bits(counts.kept_bits)
+        told_bits = evidence.published_bits + evidence.timing_bits
         key_bits = max(0, length.key_bits - told_bits)
 
         self.report.rests_on = premises(evidence, counts, key_bits, clear_parity_bits)

@@ -30,14 +30,14 @@ class Evidence:
         self._declared = terms.security.imperfections
         self._stamps = range(0)
         self._detections: Detections | None = None
-        self._total = 0
+        self._total = self._sifted_bits = 0
 
     def enter_stamps(self, first: int, stop: int) -> None:
         self._stamps = range(self._stamps.start if self._stamps else first, stop)
 
     def enter_detections(self, detections: Detections | None, sifted_bits: int) -> None:
         """A sifted file does not say how many there were. Its bases must have agreed half of the time."""
-        self._detections = detections
+        self._detections, self._sifted_bits = detections, sifted_bits
         self._total = 2 * sifted_bits if detections is None else detections.total
         if self._declared.excess_dark_probability and self._total > MAX_CLICKING_SHARE * len(self._stamps):
             raise BlockAborted(
@@ -101,8 +101,10 @@ class Evidence:
     def timing_leak(self) -> float:
         return self.findings[Party.ALICE].timing_leak
 
-    def timing_bits(self, kept_bits: int) -> int:
-        return math.ceil(self.timing_leak * kept_bits)
+    @property
+    def timing_bits(self) -> int:
+        """All of it may concern the basis that is kept."""
+        return math.ceil(self.timing_leak * self._sifted_bits)
 
     @property
     def published_bits(self) -> int:

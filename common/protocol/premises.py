@@ -90,8 +90,11 @@ def _steps(evidence: Evidence, counts: Counts, clear_parity_bits: int) -> list[t
     hardware = add(_dark_counts(evidence), replace(hardware, dark=seen.dark))
     add(_basis_choice(evidence, seen), seen)
     if evidence.terms.records == "time-tags":
-        detail = f"Bob's times tell at most {evidence.timing_leak:.2%} of each bit"
-        left = max(0, steps[-1][1] - evidence.timing_bits(counts.kept_bits))
+        detail = (
+            f"the time tags tell at most {evidence.timing_leak:.2%} of each bit, if every detector has the jitter "
+            "that Alice's time_tags.jitter_ps declares or assumes"
+        )
+        left = max(0, steps[-1][1] - evidence.timing_bits)
         steps.append((Premise(item="timing", status="tested", detail=detail), left))
     return steps
 

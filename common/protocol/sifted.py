@@ -59,6 +59,7 @@ class Sifted:
     x: Basis
     z: Basis
     detections: Detections | None  # None where the bases were not recorded
+    differ: Bits | None = None  # for each detection, whether the two bases differ
 
     @staticmethod
     def of(records: Records, peer_in_z: Bits | None) -> Sifted:
@@ -67,7 +68,7 @@ class Sifted:
         plain = Records(records.bits, None, records.intensities)
         x, z = plain.where(~(records.in_z | peer_in_z)), plain.where(records.in_z & peer_in_z)
         detections = Detections.of(records, records.in_z, peer_in_z)
-        return Sifted(Basis(x.bits, x.intensities), Basis(z.bits, z.intensities), detections)
+        return Sifted(Basis(x.bits, x.intensities), Basis(z.bits, z.intensities), detections, records.in_z ^ peer_in_z)
 
     @property
     def has_bases(self) -> bool:

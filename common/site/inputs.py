@@ -149,3 +149,10 @@ class TimeTagSettings(Section):
     resolution_ps: Count | None = Field(
         None, ge=1, le=20_000, description="The tagger's time step. The step that the clicks show counts if longer."
     )
+    jitter_ps: Number | None = Field(
+        None,
+        ge=0,
+        le=25_000,
+        description="Alice only: the least standard deviation of the times of any detector, on either side. It sets "
+        "what the key pays for the times. By default each is assumed to have 40% of the coincidence peak's variance.",
+    )

@@ -138,9 +138,14 @@ class AliceSource(Source, ABC):
         """The same among the detections, where the bit goes with the pulse number."""
         return 100
 
-    def timing_leak(self, epsilon: float) -> float | None:
-        """After `check_block`: the most that Bob's stamps tell of each sifted bit, except with probability `epsilon`.
+    def hear_probes(self, differ: Bits, bits: Bits) -> None:
+        """After the basis sift of time tags: the block's pairs whose bases differ, and Bob's bits in those."""
+        return
 
-        It is a share of a bit, and public. None where stamps are not times.
+    def timing_leak(self, epsilon: float) -> float | None:
+        """After `hear_probes`: the most that Bob's stamps tell of the sifted bits, except with probability `epsilon`.
+
+        It is a share of all of them, and public. None where stamps are not times. Raises BlockAborted if the probes
+        give no bound.
         """
         return None

@@ -155,6 +155,7 @@ class PeerMessage(_message.Message):
     DEPOSIT_FIELD_NUMBER: _builtins.int
     STORED_FIELD_NUMBER: _builtins.int
     ABORT_FIELD_NUMBER: _builtins.int
+    PROBES_FIELD_NUMBER: _builtins.int
     block: _builtins.int
     """0 for what belongs to the session"""
     @_builtins.property
@@ -185,6 +186,8 @@ class PeerMessage(_message.Message):
     def stored(self) -> Global___Stored: ...
     @_builtins.property
     def abort(self) -> Global___Abort: ...
+    @_builtins.property
+    def probes(self) -> Global___Probes: ...
     def __init__(
         self,
         *,
@@ -203,12 +206,13 @@ class PeerMessage(_message.Message):
         deposit: Global___Deposit | None = ...,
         stored: Global___Stored | None = ...,
         abort: Global___Abort | None = ...,
+        probes: Global___Probes | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "answer", b"answer", "bases", b"bases", "body", b"body", "clicks", b"clicks", "deposit", b"deposit", "hello", b"hello", "matched", b"matched", "parities", b"parities", "ready", b"ready", "seed", b"seed", "stored", b"stored", "strategy", b"strategy", "verdict", b"verdict", "verification", b"verification"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "answer", b"answer", "bases", b"bases", "body", b"body", "clicks", b"clicks", "deposit", b"deposit", "hello", b"hello", "matched", b"matched", "parities", b"parities", "probes", b"probes", "ready", b"ready", "seed", b"seed", "stored", b"stored", "strategy", b"strategy", "verdict", b"verdict", "verification", b"verification"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "answer", b"answer", "bases", b"bases", "block", b"block", "body", b"body", "clicks", b"clicks", "deposit", b"deposit", "hello", b"hello", "matched", b"matched", "parities", b"parities", "ready", b"ready", "seed", b"seed", "stored", b"stored", "strategy", b"strategy", "verdict", b"verdict", "verification", b"verification"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "answer", b"answer", "bases", b"bases", "block", b"block", "body", b"body", "clicks", b"clicks", "deposit", b"deposit", "hello", b"hello", "matched", b"matched", "parities", b"parities", "probes", b"probes", "ready", b"ready", "seed", b"seed", "stored", b"stored", "strategy", b"strategy", "verdict", b"verdict", "verification", b"verification"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "ready", "clicks", "matched", "bases", "strategy", "parities", "answer", "verification", "verdict", "seed", "deposit", "stored", "abort"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "ready", "clicks", "matched", "bases", "strategy", "parities", "answer", "verification", "verdict", "seed", "deposit", "stored", "abort", "probes"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
@@ -396,6 +400,27 @@ class Bases(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Bases: _TypeAlias = Bases  # noqa: Y015
+
+@_typing.final
+class Probes(_message.Message):
+    """Bob, for time tags: his bits in the detections whose bases differ, 2^24 a message. They make no key."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BITS_FIELD_NUMBER: _builtins.int
+    bits: _builtins.bytes
+    def __init__(
+        self,
+        *,
+        bits: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bits", b"bits"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Probes: _TypeAlias = Probes  # noqa: Y015
 
 @_typing.final
 class Strategy(_message.Message):
@@ -601,7 +626,7 @@ class Findings(_message.Message):
     source_percent: _builtins.int
     """Alice, if she lists every pulse: her rarer bit over the other"""
     timing_leak: _builtins.float
-    """Alice, for time tags: what Bob's times tell of each bit"""
+    """Alice, for time tags: what Bob's times tell, as a share of all sifted bits"""
     ones_percent: _builtins.int
     """the lowest efficiency ratio that the ones have shown to this side"""
     @_builtins.property

@@ -26,6 +26,8 @@ def test_they_lock_by_themselves_and_make_equal_keys(tmp_path):
     alice_key, bob_key = ((tmp_path / "keys" / f"{party}.key").read_bytes() for party in Party)
     assert alice_key == bob_key
     assert len(alice_key) == block["net_bits"] // 8 > 100
+    (timing,) = (each for each in block["rests_on"] if each["item"] == "timing")
+    assert 1000 < timing["paid_bits"] < block["sifted_bits"] / 3
 
 
 def test_uncorrelated_streams_give_no_key(tmp_path):

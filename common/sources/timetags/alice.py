@@ -3,6 +3,8 @@
 A batch is of one of two kinds. While she has no calibration, every event is a probe and none is kept. After that, she
 keeps the coincidences. If the probes among them show a drift, she calibrates again. If the others show a jump, she
 aborts the block: to leave out less would select detections by their basis and bit.
+
+What the times still tell is bounded after the basis sift, from the pairs whose bases differ, and is taken off l.
 """
 
 import asyncio
@@ -13,13 +15,22 @@ import numpy as np
 
 from common.errors import BlockAborted
 from common.kernels.bits import Bits
+from common.security.timing import NoBound, Pairs, Peak, leaked_share
 from common.site.inputs import TimeTagSettings
 from common.sources.feed import Feed
-from common.sources.interface import AliceSource, Match, Stamps
+from common.sources.interface import AliceSource, Match, Records, Stamps
 from common.sources.timetags import peak
-from common.sources.timetags.clock import PS_PER_SECOND, Places
+from common.sources.timetags.clock import PS_PER_SECOND, Places, Times
 from common.sources.timetags.delays import DelayEstimate, Sample, detector_name, pairs_by_detector
-from common.sources.timetags.events import NO_DELAYS, Delays, Tagger, delays_by_mask, records_of
+from common.sources.timetags.events import (
+    DITHER_STEPS,
+    MIN_STEP_PS,
+    NO_DELAYS,
+    Delays,
+    Tagger,
+    delays_by_mask,
+    records_of,
+)
 from common.sources.timetags.lock import SCAN_SPAN_PS, Lock, Stretch
 from common.sources.timetags.messages import (
     FIRST_BATCH_PS,
@@ -33,13 +44,19 @@ from common.sources.timetags.messages import (
 )
 from common.sources.timetags.pairing import Masks, Paired, pair, survey
 from common.sources.timetags.timeline import Timeline
-from common.sources.timetags.tracking import pair_up
+from common.sources.timetags.tracking import REACH, pair_up
 
 CALIBRATION_PAIRS = 150  # for each detector; its delay is then known to a twelfth of the peak's deviation
 MAX_CALIBRATION_EVENTS = 2**23
+# The key pays for the error of the fit, so probes come more often until it has this many. More would cost more than
+# they save in a block of 200,000 pairs.
+FIT_PROBES = 3500
+MIN_PROBE_STRIDE = 8
 BATCH_GROWTH = 4  # long batches save tags, but the first ones improve the calibration most
 SHORT_SEARCH_PS = 3 * PS_PER_SECOND // 2  # batches stay short for so long, so that a peak within a second wastes little
 REMEMBERED_RESIDUALS = 2**16
+ASSUMED_JITTER_SHARE = 0.4  # a detector's least share of the peak's variance, if undeclared; like ones have 0.5
+JITTER_TOLERANCE = 1.1  # a short calibration can make the peak seem so much narrower
 
 # A drift too fast for the probes aborts two blocks. From then on she calibrates by the clock, before it gets so far.
 CALIBRATIONS_PER_JUMP = 3
@@ -79,6 +96,7 @@ class TimeTagAlice(AliceSource):
         self._calibrated_ps = 0  # when, by Bob's stamps
         self._interval_ps = math.inf  # between calibrations
         self._has_jumped = False
+        self._pairs: list[Pairs] = []  # the block's
         self._barren_ps = 0
         self._has_kept = False  # since the last abort
         self._trouble = ""
@@ -93,30 +111,60 @@ class TimeTagAlice(AliceSource):
         if self._live and announced.waiting_ps is not None:
             await lock.align_newest(int(stamps[-1]) * TICK_PS + announced.waiting_ps)
 
-        kept, masks = np.zeros(len(stamps), bool), np.zeros(0, np.uint8)
+        kept, records = np.zeros(len(stamps), bool), records_of(np.zeros(0, np.uint8))
         if announced.calibrating:
             await self._gather(lock, stamps, announced)
         elif not self._advice.calibrating and announced.delays_ps == self._advice.delays_ps:
-            places, masks = await self._keep(lock, stamps, announced)
-            kept[places] = True
+            corrections_ps, window_ps = (self._delays.alice, announced.delays_ps), self._advice.window_ps
+            places, masks, residuals_ps = await self._keep(lock, stamps, announced)
+            kept[places], records = True, records_of(masks)
+            if len(records):
+                hers = _detectors(records)
+                self._pairs.append(
+                    Pairs(self._peak(window_ps), corrections_ps, (hers, hers), residuals_ps.astype(np.int32))
+                )
         await lock.timeline.commit()
 
         self._counts["events"] += len(stamps)
-        self._counts["coincidences"] += len(masks)
-        self._has_kept |= len(masks) > 0
+        self._counts["coincidences"] += len(records)
+        self._has_kept |= len(records) > 0
         # Once her recording has ended, the rest of his is no reason to give up what the block has.
-        if len(masks) or (lock.timeline.used_up and self._has_kept):
+        if len(records) or (lock.timeline.used_up and self._has_kept):
             self._barren_ps = 0
         else:
             self._barren_ps += int(stamps[-1] - stamps[0]) * TICK_PS
         hopeless = announced.final or min(self._barren_ps, lock.lost_ps) >= PATIENCE_PS
         if (hopeless and not self._has_kept) or self._barren_ps >= LONG_PATIENCE_PS:
             raise self._abort(self._trouble or "the time tags ended before any pair was left over from calibration")
-        return Match(Bits.from_array(kept), records_of(masks), self._advice.to_bytes())
+        return Match(Bits.from_array(kept), records, self._advice.to_bytes())
 
     def begin_block(self) -> None:
         self._delays.forget_pairs()
         self._interval_ps *= INTERVAL_GROWTH
+        self._pairs = []
+
+    def hear_probes(self, differ: Bits, bits: Bits) -> None:
+        """His other bits stay unknown, and are entered as 0."""
+        hers = np.concatenate([each.detectors[0] for each in self._pairs])
+        his, probes = hers & 2, differ.to_array().view(bool)
+        his[probes] ^= 2 + bits.to_array()
+        ends = np.cumsum([len(each.residuals_ps) for each in self._pairs])
+        self._pairs = [
+            replace(each, detectors=(each.detectors[0], part))
+            for each, part in zip(self._pairs, np.split(his, ends[:-1]), strict=True)
+        ]
+
+    def timing_leak(self, epsilon: float) -> float:
+        declared_ps, deviation_ps = self._settings.jitter_ps or 0, min(each.peak.deviation_ps for each in self._pairs)
+        if math.sqrt(2) * declared_ps > JITTER_TOLERANCE * deviation_ps:
+            raise BlockAborted(
+                f"time_tags.jitter_ps is {declared_ps:g}, but two such detectors would make a wider peak than this, "
+                f"whose deviation is {deviation_ps:.0f} ps; give the standard deviation of one detector, not its FWHM"
+            )
+        try:
+            return leaked_share(self._pairs, epsilon)
+        except NoBound as reason:
+            raise BlockAborted(f"what the time tags tell of the key cannot be bounded: {reason}") from None
 
     def counters(self) -> dict[str, int]:
         counters = self._feed.counters() | self._counts | self._tagger.counters()
@@ -143,21 +191,34 @@ class TimeTagAlice(AliceSource):
         self._counts["delay_alarms"] += 1
         self._trouble, self._advice = MOVED, replace(self._advice, calibrating=True, batch_ps=FIRST_BATCH_PS)
 
-    async def _keep(self, lock: Lock, stamps: Stamps, announced: Announcement) -> tuple[Places, Masks]:
-        """The places of Bob's events that make key, and her detectors in them."""
+    def _peak(self, window_ps: int) -> Peak:
+        """The dither adds to the jitter, and is certain."""
+        dither_ps = DITHER_STEPS * MIN_STEP_PS
+        window_ps = min(window_ps, round(2 * REACH * self._deviation_ps))  # no pair lies further out
+        if self._settings.jitter_ps is None:
+            jitter_ps = max(math.sqrt(ASSUMED_JITTER_SHARE) * self._deviation_ps, dither_ps)
+        else:
+            jitter_ps = min(math.hypot(self._settings.jitter_ps, dither_ps), self._deviation_ps / math.sqrt(2))
+        accidental_share = peak.accidental_share(self._residuals_ps, self._deviation_ps, window_ps)
+        return Peak(self._deviation_ps, window_ps, accidental_share, jitter_ps)
+
+    async def _keep(self, lock: Lock, stamps: Stamps, announced: Announcement) -> tuple[Places, Masks, Times]:
+        """The places of Bob's events that make key, her detectors in them, and their residuals."""
         probes = np.zeros(len(stamps), np.uint8)
-        probes[probe_places(calibrating=False)] = announced.probes
+        probes[probe_places(False, announced.probe_stride)] = announced.probes
         places, masks, samples, seen_ps, at = [np.zeros(0, np.int64)], [np.zeros(0, np.uint8)], [], 0, 0
+        residuals = [np.zeros(0, np.int64)]
         while at < len(stamps):
             count, stretch = await lock.next_stretch(stamps[at:])
             if stretch:
                 paired = await self._pair(lock, stretch, probes[at : at + count])
-                hers, his = pair_up(paired.track, self._advice.window_ps)
+                hers, his, residuals_ps = pair_up(paired.track, self._advice.window_ps)
                 # A click of hers that lies near a probe counts among the probes, so it makes no key either.
-                shown = paired.track.hers[(at + paired.track.his + 1) % PROBE_STRIDE == 0]
+                shown = paired.track.hers[(at + paired.track.his + 1) % announced.probe_stride == 0]
                 secret = ~np.isin(hers, shown)
                 places.append(at + his[secret])
                 masks.append(paired.her_masks[hers[secret]])
+                residuals.append(residuals_ps[secret])
                 samples.append(paired.sample)
                 seen_ps += paired.track.seen_ps
             at += count
@@ -181,7 +242,7 @@ class TimeTagAlice(AliceSource):
                 self._advice = replace(self._advice, calibrating=True, batch_ps=FIRST_BATCH_PS)
             elif left_ps < self._advice.batch_ps:
                 self._advice = replace(self._advice, batch_ps=round(left_ps))
-        return np.concatenate(places), np.concatenate(masks)
+        return np.concatenate(places), np.concatenate(masks), np.concatenate(residuals)
 
     async def _gather(self, lock: Lock, stamps: Stamps, announced: Announcement) -> None:
         """Collects probes until they span the time that she asked for, and then calibrates on them."""
@@ -265,6 +326,13 @@ class TimeTagAlice(AliceSource):
         window_ps = self._settings.window_ps or peak.best_window_ps(
             self._residuals_ps, self._deviation_ps, self._error_rate
         )
-        self._advice = Advice(
-            False, self._delays.bob, window_ps, min(BATCH_GROWTH * self._advice.batch_ps, MAX_BATCH_PS)
-        )
+        batch_ps = min(BATCH_GROWTH * self._advice.batch_ps, MAX_BATCH_PS)
+        pairs, missing = lock.pairs_per_second * batch_ps / PS_PER_SECOND, FIT_PROBES - self._delays.probes
+        stride = min(max(round(pairs / missing), MIN_PROBE_STRIDE), PROBE_STRIDE) if missing >= 1 else PROBE_STRIDE
+        self._advice = Advice(False, self._delays.bob, window_ps, batch_ps, stride)
+
+
+def _detectors(records: Records) -> Masks:
+    """Numbered 2 * in_z + bit, with the coins of the multi-clicks."""
+    assert records.in_z is not None
+    return 2 * records.in_z.to_array() + records.bits.to_array()

@@ -71,11 +71,11 @@ class TimeTagBob(BobSource):
         final = timeline.ended and start_ps >= timeline.horizon_ps
         newest_ps = await timeline.newest_ps() if self._live and count else None
         waiting_ps = None if newest_ps is None else min(max(newest_ps - int(all_stamps[-1]) * TICK_PS, 0), 2**62)
-        probes = all_masks[probe_places(advice.calibrating)]
-        timing = Announcement(advice.calibrating, final, advice.delays_ps, waiting_ps, probes).to_bytes()
+        probes = all_masks[probe_places(advice.calibrating, advice.probe_stride)]
+        announced = Announcement(advice.calibrating, final, advice.delays_ps, waiting_ps, probes, advice.probe_stride)
         records = await asyncio.to_thread(records_of, all_masks)
         self._offered = (int(all_stamps[-1]), start_ps) if count else None
-        return Batch(all_stamps, records, final, timing)
+        return Batch(all_stamps, records, final, announced.to_bytes())
 
     async def erase(self, next_stamp: int) -> None:
         """The batch has not left yet. So if a crash comes first, its clicks can safely be read again."""

@@ -113,6 +113,11 @@ class DelayEstimate:
     def bob(self) -> Delays:
         return tuple(self._delays_ps[4:].tolist())
 
+    @property
+    def probes(self) -> float:
+        """How many the fit rests on."""
+        return float(self._probes.sum())
+
     def forget_pairs(self) -> None:
         """Keeps only the probes, so that the fate of a block says nothing of the key before it."""
         self._pairs, self._expected_ps = self._probes.reshape(4, 4).sum(1), np.zeros(4)
@@ -130,7 +135,7 @@ class DelayEstimate:
         for side in (0, 1):
             recent, fitted = (np.maximum(each.reshape(4, 4).sum(side), 1) for each in (self._recent, self._probes))
             shifts = np.abs(_CONTRASTS @ (sums_ps.reshape(4, 4).sum(side) / recent)) / deviation_ps
-            errors = np.sqrt(_CONTRASTS**2 @ (1 / np.minimum(recent, fitted)))
+            errors = np.sqrt(_CONTRASTS**2 @ (1 / recent + 1 / fitted))
             if (shifts > np.maximum(TOLERATED_SHIFT, DRIFT_DEVIATIONS * errors)).any():
                 return True
         return False

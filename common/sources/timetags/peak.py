@@ -32,6 +32,14 @@ def pairs_in(residuals_ps: Times, deviation_ps: float) -> int:
     return int(2 * np.count_nonzero(distances <= 1) - np.count_nonzero(distances <= 2))
 
 
+def accidental_share(residuals_ps: Times, deviation_ps: float, window_ps: int) -> float:
+    """Of the pairs within the window. Some always count as true."""
+    distances_ps, edge_ps = np.abs(residuals_ps), CORE * deviation_ps
+    sides = np.count_nonzero((distances_ps > edge_ps) & (distances_ps <= 2 * edge_ps))
+    accidentals = sides * window_ps / 2 / edge_ps
+    return float(accidentals / max(np.count_nonzero(2 * distances_ps <= window_ps), accidentals + 1))
+
+
 def best_window_ps(residuals_ps: Times, deviation_ps: float, error_rate: float) -> int:
     """The full width that makes n (1 - (1 + f) H(e)) largest. Half of the accidentals that it admits are errors."""
     distances_ps = np.sort(np.abs(residuals_ps))

@@ -22,12 +22,21 @@ NO_PAIR = -1
 
 
 @dataclass(frozen=True)
+class Skew:
+    """For a while, each detector is later by so much."""
+
+    start_seconds: float
+    stop_seconds: float
+    delays_ps: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Station:
     """One side's four detectors and its tagger. Seconds count true time from the start of the run."""
 
     delays_ps: tuple[float, float, float, float] = (0, 0, 0, 0)  # X0, X1, Z0, Z1
     drifts_ps_per_second: tuple[float, float, float, float] = (0, 0, 0, 0)  # of those delays
-    jitter_ps: float = 500  # the standard deviation of each click
+    jitter_ps: float | tuple[float, float, float, float] = 500  # the standard deviation of each click
     dead_time_ps: int = 25_000
     resolution_ps: int = 1
     origin_seconds: float = 0  # what the counter shows at the start
@@ -36,6 +45,8 @@ class Station:
     wander_period_seconds: float = 60
     outages: tuple[tuple[float, float], ...] = ()  # no clicks from, until
     restarts: tuple[float, ...] = ()  # the counter goes back to zero at these times, in order
+    skews: tuple[Skew, ...] = ()
+    tails_ps: tuple[float, float, float, float] = (0, 0, 0, 0)  # the mean of a further, exponential wait
 
 
 @dataclass(frozen=True)
@@ -66,6 +77,14 @@ class Piece:
     bob: Clicks
 
 
+def alternating(delays_ps: tuple[float, ...], every_seconds: float, seconds: float) -> tuple[Skew, ...]:
+    """A skew that changes its sign so often, and so leaves the mean delays as they were."""
+    return tuple(
+        Skew(turn * every_seconds, (turn + 1) * every_seconds, tuple((-1) ** turn * each for each in delays_ps))
+        for turn in range(math.ceil(seconds / every_seconds))
+    )
+
+
 def counter_ps(station: Station, true_ps: NDArray[np.int64]) -> NDArray[np.int64]:
     """What the tagger's counter shows at these true times."""
     period_ps = station.wander_period_seconds * PS_PER_SECOND
@@ -75,6 +94,17 @@ def counter_ps(station: Station, true_ps: NDArray[np.int64]) -> NDArray[np.int64
         gained_ps += swing_ps * (1 - np.cos(math.tau / period_ps * true_ps))
     shown_ps: NDArray[np.int64] = true_ps + np.rint(gained_ps).astype(np.int64)
     return shown_ps + round(station.origin_seconds * PS_PER_SECOND)
+
+
+def delay_ps(station: Station, fired: NDArray[np.uint8], true_ps: NDArray[np.int64]) -> NDArray[np.float64]:
+    """The delays of these detectors at these true times, which are in order."""
+    seconds = true_ps / PS_PER_SECOND
+    late_ps: NDArray[np.float64] = np.take(station.drifts_ps_per_second, fired) * seconds
+    for skew in station.skews:
+        during = slice(*np.searchsorted(seconds, [skew.start_seconds, skew.stop_seconds]))
+        late_ps[during] += np.take(skew.delays_ps, fired[during])
+    late_ps += np.take(station.delays_ps, fired)
+    return late_ps
 
 
 def simulate(link: EntangledLink, seconds: float | None = None) -> Iterator[Piece]:
@@ -139,10 +169,10 @@ class _Tagger:
         order = order[self._seen(true_ps[order], fired[order])]
         true_ps, fired, pairs = true_ps[order], fired[order], pairs[order]
 
-        jitter_ps = self._rng.normal(0, station.jitter_ps, len(order))
-        late_ps = jitter_ps + np.take(station.delays_ps, fired)
-        if any(station.drifts_ps_per_second):
-            late_ps += np.take(station.drifts_ps_per_second, fired) * true_ps / PS_PER_SECOND
+        jitter_ps = self._rng.standard_normal(len(order)) * np.broadcast_to(station.jitter_ps, 4)[fired]
+        if any(station.tails_ps):
+            jitter_ps += self._rng.exponential(np.take(station.tails_ps, fired))
+        late_ps = jitter_ps + delay_ps(station, fired, true_ps)
         times_ps = counter_ps(station, true_ps) + np.rint(late_ps).astype(np.int64)
         zeros_ps = np.array([round(restart * PS_PER_SECOND) for restart in station.restarts], np.int64)
         times_ps -= np.append(0, counter_ps(station, zeros_ps))[np.searchsorted(zeros_ps, true_ps, "right")]

@@ -79,12 +79,12 @@ def follow(alice: Times, bob: Times, clock: Clock, deviation_ps: float, segment_
     )
 
 
-def pair_up(track: Track, window_ps: int) -> tuple[Places, Places]:
-    """Her and his places in the coincidences. No click is in two of them."""
+def pair_up(track: Track, window_ps: int) -> tuple[Places, Places, Times]:
+    """Her and his places in the coincidences, and their residuals. No click is in two of them."""
     inside = 2 * np.abs(track.residuals_ps) <= window_ps
     hers, his = track.hers[inside], track.his[inside]
     fresh = (np.diff(np.maximum.accumulate(hers), prepend=-1) > 0) & (np.diff(his, prepend=-1) > 0)
-    return hers[fresh], his[fresh]
+    return hers[fresh], his[fresh], track.residuals_ps[inside][fresh]
 
 
 def centre_of(residuals_ps: Times, width_ps: int) -> int:

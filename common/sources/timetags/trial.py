@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.errors import BlockAborted
-from common.sources.interface import AliceSource, Batch, BobSource, Match, Stamps
+from common.sources.interface import AliceSource, Batch, BobSource, Match, Records, Stamps
 from common.sources.timetags.messages import TICK_PS, Advice
 from common.sources.timetags.simulator import NO_PAIR, Clicks, Piece
 from common.sources.timetags.timeline import DISORDER_PS
@@ -33,6 +33,18 @@ async def exchanges(
         else:
             await bob.hear(batch, match.kept, match.timing)
             yield Exchange(batch, match)
+
+
+def disclose_probes(alice: AliceSource, block: Sequence[Exchange]) -> tuple[Records, Records]:
+    """The basis sift of these exchanges, which make one block. Returns her and his sifted records."""
+    matched = [(each.batch, each.match) for each in block if isinstance(each.match, Match)]
+    hers = Records.join([match.records for _, match in matched])
+    his = Records.join([batch.records.where(match.kept) for batch, match in matched])
+    assert hers.in_z is not None
+    assert his.in_z is not None
+    differ = hers.in_z ^ his.in_z
+    alice.hear_probes(differ, his.where(differ).bits)
+    return hers.where(~differ), his.where(~differ)
 
 
 def clicks_of(stamps: Stamps, bob: Clicks) -> NDArray[np.int64]:

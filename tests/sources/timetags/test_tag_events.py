@@ -32,7 +32,7 @@ def test_neighbours_are_those_that_a_double_loop_finds(alice, bob, offset_ps, ra
 @given(times, times, st.integers(1, 400))
 def test_no_click_is_in_two_pairs(alice, bob, reach_ps):
     found = neighbours(np.array(alice, np.int64), np.array(bob, np.int64), Clock(0), reach_ps)
-    hers, his = pair_up(Track(*found, Clock(0), 0), 2 * reach_ps)
+    hers, his, _ = pair_up(Track(*found, Clock(0), 0), 2 * reach_ps)
     assert len(set(hers)) == len(set(his)) == len(hers)
     assert bool(len(hers)) == bool(len(found[0]))
 
@@ -100,6 +100,6 @@ def test_timing_from_another_kind_of_source_is_the_peers_fault():
     for data, events in [(b"", 2), (good, 3), (good[:-1] + b"\x10", 2)]:
         with pytest.raises(PeerFault, match="same kind of input"):
             Announcement.from_bytes(data, events)
-    for data in (b"", Advice(window_ps=0).to_bytes(), Advice(batch_ps=0).to_bytes()):
+    for data in (b"", Advice(window_ps=0).to_bytes(), Advice(batch_ps=0).to_bytes(), Advice(probe_stride=0).to_bytes()):
         with pytest.raises(PeerFault, match="same kind of input"):
             Advice.from_bytes(data)

@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 
+from common.errors import BlockAborted
+from common.site.inputs import TimeTagSettings
 from common.sources.timetags.events import Disguise, detector_numbers, settle
 from common.sources.timetags.messages import TICK_PS, Announcement
-from common.sources.timetags.simulator import counter_ps, whole_run
-from common.sources.timetags.trial import clicks_of
+from common.sources.timetags.observer import learnt_bits
+from common.sources.timetags.simulator import Skew, alternating, counter_ps, whole_run
+from common.sources.timetags.trial import clicks_of, disclose_probes
 from tests.sources.timetags.tag_links import play, quick_link
 
 STEP_PS, DEAD_TIME_PS = 1024, 400_000
@@ -82,3 +85,62 @@ def test_she_does_once_a_protection_is_off(run, clue, disguise, success):
     places = order[np.searchsorted(raw_ps[:-1] + np.diff(raw_ps) // 2, events.times_ps)]
     detectors = detector_numbers(events.detectors)
     assert eavesdrop(run, events.times_ps, places, detectors, detectors < 4)[clue] > success
+
+
+async def block_of(link, seconds=10, **settings):
+    run = whole_run(link, seconds)
+    played = await play(run.alice.tags, run.bob.tags, TimeTagSettings(max_frequency_ppm=0.1, **settings))
+    assert not played.aborts
+    sifted, _ = disclose_probes(played.alice, played.history)
+    return played.alice, learnt_bits(link.bob, run.bob, played.history) / len(sifted)
+
+
+@pytest.mark.parametrize(
+    ("at_bob", "least", "most"),
+    [
+        ({}, 0, 0.2),
+        ({"skews": (Skew(0, 0.26, (500, 0, 0, 500)),)}, 0.01, 0.8),
+        ({"skews": alternating((150, -150, -150, 150), 0.25, 10)}, 0.04, 0.8),
+        ({"jitter_ps": (450, 650, 650, 450)}, 0.03, 0.5),
+        ({"jitter_ps": 450, "tails_ps": (500, 0, 0, 500)}, 0.02, 0.7),
+    ],
+    ids=["honest", "calibration", "alternating", "jitter", "tail"],
+)
+async def test_the_key_pays_for_all_that_she_learns(at_bob, least, most):
+    alice, learnt = await block_of(quick_link(bob=at_bob, singles_per_second=5000, coincidence_share=0.8))
+    assert least < learnt < alice.timing_leak(5e-12) < most
+
+
+async def test_a_declared_jitter_covers_a_bob_whose_detectors_are_much_sharper_than_alices():
+    skews = (Skew(0, 0.26, (200, 0, 0, 200)),)
+    link = quick_link(
+        {"jitter_ps": 600}, {"jitter_ps": 300, "skews": skews}, singles_per_second=5000, coincidence_share=0.8
+    )
+    (assumed, _), (declared, learnt) = await block_of(link), await block_of(link, jitter_ps=300)
+    assert 0.02 < learnt < declared.timing_leak(5e-12)
+    assert declared.timing_leak(5e-12) > 1.5 * assumed.timing_leak(5e-12)
+
+
+@pytest.mark.parametrize(
+    ("settings", "reason"),
+    [
+        ({"jitter_ps": 1180}, "not its FWHM"),
+        ({"jitter_ps": 0}, "cannot be bounded"),
+        ({"window_ps": 200}, "cannot be bounded"),
+        ({"window_ps": 200_000}, "cannot be bounded"),
+    ],
+)
+async def test_a_block_without_a_bound_says_why(settings, reason):
+    alice, _ = await block_of(quick_link(), 1, **settings)
+    with pytest.raises(BlockAborted, match=reason):
+        alice.timing_leak(5e-12)
+
+
+async def test_probes_come_more_often_until_the_fit_has_enough_and_none_is_kept():
+    run = whole_run(quick_link(singles_per_second=5000, coincidence_share=0.8), 8)
+    _, *batches = (await play(run.alice.tags, run.bob.tags)).matched
+    strides = [Announcement.from_bytes(each.batch.timing, len(each.batch.stamps)).probe_stride for each in batches]
+    assert strides[0] == 8
+    assert strides[-1] > 100
+    for each, stride in zip(batches, strides, strict=True):
+        assert not each.match.kept.to_array()[stride - 1 :: stride].any()
