@@ -80,7 +80,7 @@ class Evidence:
             and len(cross) == (2 if self._has_biased_splitter(self._peer) else 0)
             and all(count <= most for count, most in zip(cross, self._by_basis(self._party), strict=False))
             and max(findings.source_percent, findings.ones_percent) <= 100
-            and findings.HasField("timing_leak") <= (is_alices and self.terms.records == "time-tags")
+            and findings.HasField("timing_leak") == (is_alices and self.terms.records == "time-tags")
             and 0 <= findings.timing_leak <= 1
         )
         if not fits:
