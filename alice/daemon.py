@@ -9,14 +9,13 @@ from common.link.stream import Stream
 from common.link.transport import listen
 from common.pool.pool import Pool
 from common.protocol.node import Node
-from common.protocol.side import Side
 from common.services.daemon import open_site, serve_site
 from common.site.settings import Settings
 from common.sources.interface import AliceSource
 
 
 def make_node(settings: Settings, pool: Pool, source: AliceSource) -> Node:
-    return Node(Side(settings, pool, source), partial(distill, source))
+    return Node(settings, pool, source, partial(distill, source))
 
 
 async def run(settings: Settings, source: AliceSource | None = None) -> None:
@@ -25,13 +24,13 @@ async def run(settings: Settings, source: AliceSource | None = None) -> None:
         node = make_node(settings, pool, source or hardware.alice())
         crashed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
-        async def attend(stream: Stream, keep: Callable[[], object]) -> None:
+        async def attend(stream: Stream, on_admitted: Callable[[], object]) -> None:
             try:
-                await node.attend(stream, keep)
-            except Exception as bug:  # gRPC would swallow it, and go on with books in an unknown state
+                await node.attend(stream, on_admitted)
+            except Exception as bug:  # gRPC would swallow it, and go on with the pool in an unknown state
                 if not crashed.done():
                     crashed.set_exception(bug)
 
         link = settings.link
-        async with listen(link.address, link.files if link.tls else None, attend), serve_site(node.side, hardware):
+        async with listen(link.address, link.files if link.tls else None, attend), serve_site(node, hardware):
             await crashed

@@ -1,21 +1,18 @@
 """Alice's steps for one block, in the paper's order. bob/machine.py is their mirror.
 
-Any step may raise BlockAborted, and any `receive` raises it when Bob has. The session then closes the block's books.
-When a block begins, and how large it is, is settled before these steps, in common/protocol/session.py.
+Any step may raise BlockAborted, and any `receive` raises it when Bob has. The scheduler then closes the block.
+When a block begins, and how large it is, is settled before these steps, in common/protocol/scheduler.py.
 """
 
 import asyncio
 
 from alice import strategy as strategies
+from alice.reasons import why_no_basis_is_kept, why_reconciling_failed
 from common.errors import BlockAborted, PeerFault
 from common.kernels.bits import Bits
 from common.kernels.sifting import decode_stamps
-from common.pool import policy
-from common.pool.state import Pending, Purpose
-from common.protocol import commit
+from common.planning.costs import BATCH_CLICKS
 from common.protocol.block import VERIFICATIONS, Block, InputEnded, pieces
-from common.protocol.costs import BATCH_CLICKS
-from common.protocol.monitor import INPUT_STEP
 from common.protocol.sifted import Sifted, peer_bits
 from common.reconcile import reconciler
 from common.reconcile.interface import ReconciliationFailed
@@ -34,7 +31,7 @@ async def distill(source: AliceSource, block: Block) -> None:
     counts = await reconcile_and_verify(block, sifted, strategy, bits)
     length = await estimate(block, counts)
     key = await amplify(block, bits, length.key_bits)
-    await commit_key(block, key, length)
+    await block.offer_key(key, length)
 
 
 async def key_sift(block: Block, source: AliceSource) -> Records:
@@ -53,20 +50,19 @@ async def key_sift(block: Block, source: AliceSource) -> Records:
             if not clicks.final:
                 raise PeerFault("the peer sent an empty batch")
             break
-        if stamps[0] < block.pool.state.next_stamp:
+        if stamps[0] < block.next_stamp:
             raise PeerFault("the peer names detections that were used before")
         await block.claim(stamps)
-        match = await source.match(stamps, clicks.timing, block.extent.p_x)
+        match = await source.match(stamps, clicks.timing, block.p_x)
         parts.append(match.records)
-        block.report.detections += len(match.records)
+        block.add_detections(len(match.records))
         named += len(stamps)
-        full = clicks.final or strategies.is_full(block, len(parts), named)
+        full = clicks.final or strategies.is_full(block.conditions(), block.size, block.detections, len(parts), named)
         kept = None if len(match.records) == len(stamps) else match.kept.to_bytes()
         await block.send(wire.Matched(kept=kept, full=full, timing=match.timing))
-        block.step(INPUT_STEP, block.report.detections / block.extent.detections)
     if not parts:
         raise InputEnded
-    if not block.report.detections:
+    if not block.detections:
         raise BlockAborted("Alice has no record for any of Bob's clicks; check that both count the same pulses")
     await source.check_block()
     return await block.compute(Records.join, parts)
@@ -75,45 +71,34 @@ async def key_sift(block: Block, source: AliceSource) -> Records:
 async def basis_sift(block: Block, records: Records) -> Sifted:
     """Bob has committed to his clicks, so now her bases and intensities may leave."""
     block.step("basis sift")
-    if len(records.intensities) != len(block.terms.intensities):
-        raise BlockAborted(
-            f"Alice's records have {len(records.intensities)} intensities, and security.intensities has "
-            f"{len(block.terms.intensities)}"
-        )
     return await block.swap_bases(records)
 
 
 async def examine_hardware(block: Block, source: AliceSource, sifted: Sifted) -> None:
     """What her records show of the source, the detectors and Bob's times. The key will pay for it."""
-    if block.terms.records == "time-tags" and sifted.differ is not None:
+    if block.has_time_tags and sifted.differ is not None:
         parts = [
             peer_bits((await block.receive(wire.Probes)).bits, piece.stop - piece.start, "probes")
             for piece in pieces(sifted.differ.count())
         ]
         await block.compute(source.hear_probes, sifted.differ, Bits.join(parts))
-    timing_leak = await block.compute(source.timing_leak, block.terms.timing_epsilon)
-    block.evidence.enter_source(
-        *await block.compute(lambda: (source.source_percent(), source.phase_percent())), timing_leak
-    )
-    await block.compute(block.evidence.enter_bits, sifted.x.bits, sifted.z.bits)
+    await block.examine_source(source)
+    await block.examine_bits(sifted.x.bits, sifted.z.bits)
 
 
 async def choose_bases(block: Block, sifted: Sifted) -> wire.Strategy:
     """A basis that would add less than it costs is disclosed, and serves the estimate only."""
-    strategy = await strategies.choose(block, sifted)
+    strategy = await asyncio.to_thread(strategies.choose, block.conditions(), sifted)
     await block.send(strategy)
     if not (strategy.keep_x or strategy.keep_z):
-        verdict = await block.receive(wire.Verdict)
-        block.report.disclosed_bits = block.report.sifted_bits
-        counts = sifted.counts(verdict.errors_x, verdict.errors_z, False, False)
-        block.account.enter_errors(counts, verdict.unequal_errors)
-        raise BlockAborted(await asyncio.to_thread(strategies.why_too_short, block, counts))
+        counts = block.enter_errors(sifted, strategy, await block.receive(wire.Verdict))
+        raise BlockAborted(await asyncio.to_thread(why_no_basis_is_kept, block.conditions(), counts, block.detections))
     return strategy
 
 
 async def reconcile_and_verify(block: Block, sifted: Sifted, strategy: wire.Strategy, bits: Bits) -> Counts:
     """Sends parities until Bob's string hashes to the same as hers. He has then counted the errors of each basis."""
-    task = block.task(sifted, strategy)
+    task = block.reconciliation_task(sifted, strategy)
     try:
         alice = await block.compute(reconciler.for_alice, task, bits)
         for attempt in range(VERIFICATIONS):
@@ -121,25 +106,21 @@ async def reconcile_and_verify(block: Block, sifted: Sifted, strategy: wire.Stra
                 await block.compute(alice.resume)
             parities = await block.compute(next_parities, alice, None)
             while parities is not None:
-                block.step_reconciling(task)
                 parities = await block.compute(next_parities, alice, await send_parities(block, parities))
-                block.report.reconciliation = alice.method
+                block.end_round(task, alice.method)
             block.step("verify")
-            padded_hash = await block.encrypt(await block.hash(bits), Purpose.VERIFICATION)
-            await block.send(wire.Verification(hash=padded_hash, findings=block.evidence.tell()))
+            await block.send(wire.Verification(hash=await block.encrypted_hash(bits), findings=block.tell_findings()))
             verdict = await block.receive(wire.Verdict)
             if verdict.equal:
-                counts = sifted.counts(verdict.errors_x, verdict.errors_z, strategy.keep_x, strategy.keep_z)
-                block.account.enter_errors(counts, verdict.unequal_errors)
-                block.evidence.hear(verdict.findings)
-                return counts
+                block.hear_findings(verdict.findings)
+                return block.enter_errors(sifted, strategy, verdict)
         raise ReconciliationFailed(f"the two strings still differ after {VERIFICATIONS} verifications")
     except ReconciliationFailed as failure:
         # The block is lost, so a few of its bits may show Bob what is wrong with the link.
         specimens = await block.compute(lambda: [basis.specimen.to_bytes() for basis in sifted.by_name.values()])
-        reason = strategies.why_reconciling_failed(block, failure)
+        reason = why_reconciling_failed(block.conditions(), failure)
         await block.send(wire.Abort(reason=reason, error_rate=failure.error_rate, specimens=specimens))
-        raise await block.channel.peers_abort() from None
+        raise await block.peers_abort() from None
 
 
 def next_parities(alice: reconciler.Alice, answer: bytes | None) -> Bits | None:
@@ -150,20 +131,18 @@ def next_parities(alice: reconciler.Alice, answer: bytes | None) -> Bits | None:
 
 async def send_parities(block: Block, parities: Bits) -> bytes:
     """Returns Bob's answer."""
-    message = wire.Parities(parities=await block.encrypt(parities, Purpose.PARITIES))
-    block.account.enter_parities(len(parities))
+    message = wire.Parities(parities=await block.encrypt_parities(parities))
     clock = asyncio.get_running_loop().time
     sent = clock()
     await block.send(message)
     answer = (await block.receive(wire.Answer)).answer
-    block.line.round_trip_seconds = min(block.line.round_trip_seconds, clock() - sent)
-    block.account.enter_answer(answer)
+    block.enter_answer(answer, clock() - sent)
     return answer
 
 
 async def estimate(block: Block, counts: Counts) -> KeyLength:
     """The errors of each basis bound the phase errors of the other, and `Finite:PAkey` gives l."""
-    return await block.compute(block.account.key_length, counts)
+    return await block.key_length(counts)
 
 
 async def amplify(block: Block, bits: Bits, key_bits: int) -> Bits:
@@ -172,13 +151,3 @@ async def amplify(block: Block, bits: Bits, key_bits: int) -> Bits:
     for piece in pieces(len(seed)):
         await block.send(wire.Seed(key_bits=key_bits, seed=seed[piece].to_bytes()))
     return await block.amplify(bits, seed, key_bits)
-
-
-async def commit_key(block: Block, key: Bits, length: KeyLength) -> None:
-    """The key first refills what the link has spent. The rest is for clients."""
-    block.step("commit")
-    report, state = block.account.closing_report(length), block.pool.state
-    levels = {lane: level - block.terms.tag_bits for lane, level in block.line.levels().items()}  # after the closing
-    allotment = policy.allot_distilled(len(key), state, levels, block.side.sizer.parity_target(state))
-    key_hash = await block.encrypt(await block.hash(key), Purpose.VERIFICATION)
-    await commit.offer(block.pool, block.channel, key, allotment, Pending(block=report.block), report, key_hash)

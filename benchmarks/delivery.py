@@ -28,9 +28,9 @@ from typing import Any
 
 from common.kernels.bits import Bits
 from common.party import Party
-from common.pool import books
+from common.pool import transactions
 from common.pool.delivery import MAX_KEYS_PER_REQUEST
-from common.pool.state import Lane, Pending
+from common.pool.state import Lane, PreSharedKey
 from common.pool.store import Store
 from common.site.certificates import Identity
 from common.site.endpoints import CHANNEL_OPTIONS, Tls, split_address
@@ -127,7 +127,7 @@ class Link:
                 key = Bits.random(STOCK_STEP_BITS)
                 for store in stores:
                     with store.transaction():
-                        books.deposit(store, key, {Lane.ALICE_SHARE: len(key)}, Pending(), None)
+                        transactions.deposit(store, PreSharedKey(key), {Lane.ALICE_SHARE: len(key)})
 
     @contextmanager
     def running(self) -> Iterator[None]:

@@ -7,7 +7,6 @@ from bob.machine import distill
 from common.link.transport import dial
 from common.pool.pool import Pool
 from common.protocol.node import Node
-from common.protocol.side import Side
 from common.services.daemon import open_site, serve_site
 from common.site.settings import Settings
 from common.sources.interface import BobSource
@@ -18,7 +17,7 @@ LONGEST_REDIAL_SECONDS = 2.0
 
 
 def make_node(settings: Settings, pool: Pool, source: BobSource) -> Node:
-    return Node(Side(settings, pool, source), partial(distill, source))
+    return Node(settings, pool, source, partial(distill, source))
 
 
 async def run(settings: Settings, source: BobSource | None = None) -> None:
@@ -26,7 +25,7 @@ async def run(settings: Settings, source: BobSource | None = None) -> None:
     link = settings.link
     async with open_site(settings) as (pool, hardware):
         node = make_node(settings, pool, source or hardware.bob())
-        async with serve_site(node.side, hardware):
+        async with serve_site(node, hardware):
             redial_seconds = FIRST_REDIAL_SECONDS
             while True:
                 async with dial(link.address, link.files if link.tls else None, link.server_name) as stream:
@@ -34,4 +33,4 @@ async def run(settings: Settings, source: BobSource | None = None) -> None:
                 redial_seconds = (
                     FIRST_REDIAL_SECONDS if had_session else min(1.3 * redial_seconds, LONGEST_REDIAL_SECONDS)
                 )
-                await asyncio.sleep(max(redial_seconds, node.pause_seconds if had_session else 0))
+                await asyncio.sleep(max(redial_seconds, node.scheduler.redial_seconds() if had_session else 0))

@@ -3,29 +3,26 @@
 from common.errors import BlockAborted, PeerFault
 from common.kernels.bits import Bits
 from common.link.channel import AbortedByPeer
-from common.protocol.block import Block
 from common.protocol.sifted import Sifted, peer_bits
-from common.security.counts import Counts
 from common.sources.checks import diagnose, errors_are_unequal
 from common.wire.link_pb2 import Strategy, Verdict
 
 
-def count(block: Block, sifted: Sifted, strategy: Strategy, corrected: Bits) -> tuple[Verdict, Counts]:
-    """He now has all of Alice's sifted bits: the kept ones by reconciliation, and the others disclosed."""
+def alices_bits(sifted: Sifted, strategy: Strategy, corrected: Bits) -> tuple[Bits, Bits]:
+    """In X and in Z."""
     n_x, n_z = len(sifted.x.bits), len(sifted.z.bits)
     disclosed = peer_bits(strategy.disclosed, n_x + n_z - len(corrected), "disclosed bits")
     alices = Bits.join([corrected, disclosed] if strategy.keep_x else [disclosed, corrected])
-    wrong = alices ^ sifted.string(True, True)
-    errors_x, errors_z = sifted.x.count(wrong[:n_x]), sifted.z.count(wrong[n_x:])
-    counts = sifted.counts(errors_x, errors_z, strategy.keep_x, strategy.keep_z)
-    block.evidence.enter_bits(alices[:n_x], alices[n_x:])
-    block.evidence.enter_bobs_bits(sifted.x.bits, sifted.z.bits)
+    return alices[:n_x], alices[n_x:]
 
-    ones, on_ones = alices.count(), (alices & wrong).count()
-    on_zeros = counts.errors_x + counts.errors_z - on_ones
-    unequal = errors_are_unequal(on_zeros, len(alices) - ones, on_ones, ones)
-    block.account.enter_errors(counts, unequal)
-    return Verdict(equal=True, errors_x=errors_x, errors_z=errors_z, unequal_errors=unequal), counts
+
+def count(sifted: Sifted, alices_x: Bits, alices_z: Bits) -> Verdict:
+    wrong_x, wrong_z = alices_x ^ sifted.x.bits, alices_z ^ sifted.z.bits
+    errors_x, errors_z = sifted.x.count(wrong_x), sifted.z.count(wrong_z)
+    ones, on_ones = alices_x.count() + alices_z.count(), (alices_x & wrong_x).count() + (alices_z & wrong_z).count()
+    zeros, on_zeros = len(alices_x) + len(alices_z) - ones, sum(errors_x + errors_z) - on_ones
+    unequal = errors_are_unequal(on_zeros, zeros, on_ones, ones)
+    return Verdict(equal=True, errors_x=errors_x, errors_z=errors_z, unequal_errors=unequal)
 
 
 def explain(sifted: Sifted, abort: AbortedByPeer) -> BlockAborted:

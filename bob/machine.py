@@ -1,7 +1,7 @@
 """Bob's steps for one block, in the paper's order. alice/machine.py is their mirror.
 
-Any step may raise BlockAborted, and any `receive` raises it when Alice has. The session then closes the block's books.
-When a block begins, and how large it is, is settled before these steps, in common/protocol/session.py.
+Any step may raise BlockAborted, and any `receive` raises it when Alice has. The scheduler then closes the block.
+When a block begins, and how large it is, is settled before these steps, in common/protocol/scheduler.py.
 """
 
 import math
@@ -11,11 +11,8 @@ from common.errors import BlockAborted, PeerFault
 from common.kernels.bits import Bits
 from common.kernels.sifting import encode_stamps
 from common.link.channel import AbortedByPeer
-from common.pool.state import Pending, Purpose
-from common.protocol import commit
+from common.planning.costs import BATCH_CLICKS
 from common.protocol.block import VERIFICATIONS, Block, InputEnded, pieces
-from common.protocol.costs import BATCH_CLICKS
-from common.protocol.monitor import INPUT_STEP
 from common.protocol.sifted import Sifted, peer_bits
 from common.reconcile import reconciler
 from common.security.counts import Counts, KeyLength
@@ -32,7 +29,7 @@ async def distill(source: BobSource, block: Block) -> None:
     bits, counts = await reconcile_and_verify(block, sifted, strategy)
     length = await estimate(block, counts)
     key = await amplify(block, bits, length.key_bits)
-    await commit_key(block, key, length)
+    await block.accept_key(key, length)
 
 
 async def key_sift(block: Block, source: BobSource) -> Records:
@@ -41,9 +38,9 @@ async def key_sift(block: Block, source: BobSource) -> Records:
     clicks, full = 0, False
     source.begin_block()
     while not full:
-        found = block.report.detections
-        wanted = math.ceil((block.extent.detections - found) * (clicks + 1) / (found + 1))
-        batch = await source.read(block.pool.state.next_stamp, max(1, min(wanted, BATCH_CLICKS)), block.extent.p_x)
+        found = block.detections
+        wanted = math.ceil((block.size - found) * (clicks + 1) / (found + 1))
+        batch = await source.read(block.next_stamp, max(1, min(wanted, BATCH_CLICKS)), block.p_x)
         block.is_last = batch.final
         stamps = await block.compute(encode_stamps, batch.stamps)
         if len(batch.stamps):
@@ -59,15 +56,14 @@ async def key_sift(block: Block, source: BobSource) -> Records:
         await source.hear(batch, kept, matched.timing)
         parts.append(records)
         clicks += len(batch.stamps)
-        block.report.detections += len(records)
+        block.add_detections(len(records))
         full = matched.full or batch.final
-        if not full and block.report.detections >= block.extent.detections:
+        if not full and block.detections >= block.size:
             raise PeerFault("the peer lets the block grow past its size")
-        block.step(INPUT_STEP, block.report.detections / block.extent.detections)
     if not parts:
         raise InputEnded
-    if not block.report.detections:
-        raise await block.channel.peers_abort()
+    if not block.detections:
+        raise await block.peers_abort()
     await source.check_block()
     return await block.compute(Records.join, parts)
 
@@ -79,7 +75,7 @@ async def basis_sift(block: Block, records: Records) -> Sifted:
 
 async def disclose_probes(block: Block, records: Records, sifted: Sifted) -> None:
     """With time tags, the pairs whose bases differ show Alice what his times tell of his detectors."""
-    if block.terms.records == "time-tags" and sifted.differ is not None:
+    if block.has_time_tags and sifted.differ is not None:
         bits = (await block.compute(records.where, sifted.differ)).bits
         for piece in pieces(len(bits)):
             await block.send(wire.Probes(bits=bits[piece].to_bytes()))
@@ -89,36 +85,34 @@ async def hear_bases_chosen(block: Block, sifted: Sifted) -> wire.Strategy:
     """If Alice keeps neither basis, he only counts the errors, so that she can say what a key would need."""
     strategy = await block.receive(wire.Strategy)
     if not (strategy.keep_x or strategy.keep_z):
-        block.report.disclosed_bits = block.report.sifted_bits
-        verdict, _ = await block.compute(errors.count, block, sifted, strategy, Bits.zeros(0))
+        verdict, _ = await count_errors(block, sifted, strategy, Bits.zeros(0))
         await block.send(verdict)
-        raise await block.channel.peers_abort()
+        raise await block.peers_abort()
     return strategy
 
 
 async def reconcile_and_verify(block: Block, sifted: Sifted, strategy: wire.Strategy) -> tuple[Bits, Counts]:
     """Corrects his string until it hashes to the same as hers. What he changed is then the exact error pattern."""
-    task = block.task(sifted, strategy)
+    task = block.reconciliation_task(sifted, strategy)
     bob = await block.compute(lambda: reconciler.for_bob(task, sifted.string(strategy.keep_x, strategy.keep_z)))
     try:
         for attempt in range(VERIFICATIONS):
             if attempt:
                 await block.compute(bob.resume)
             while not bob.done:
-                block.step_reconciling(task)
                 await answer_parities(block, bob)
+                block.end_round(task, bob.method)
             block.step("verify")
             bits = await block.compute(bob.corrected)
             verification = await block.receive(wire.Verification)
-            alices_hash = await block.decrypt(verification.hash, Purpose.VERIFICATION)
-            if await block.hash(bits) == alices_hash:
-                verdict, counts = await block.compute(errors.count, block, sifted, strategy, bits)
-                block.evidence.hear(verification.findings)
-                verdict.findings.CopyFrom(block.evidence.tell())
+            if await block.has_hash(bits, verification.hash):
+                verdict, counts = await count_errors(block, sifted, strategy, bits)
+                block.hear_findings(verification.findings)
+                verdict.findings.CopyFrom(block.tell_findings())
                 await block.send(verdict)
                 return bits, counts
             await block.send(wire.Verdict(equal=False))
-        raise await block.channel.peers_abort()
+        raise await block.peers_abort()
     except AbortedByPeer as abort:
         if not abort.specimens:
             raise
@@ -126,18 +120,27 @@ async def reconcile_and_verify(block: Block, sifted: Sifted, strategy: wire.Stra
 
 
 async def answer_parities(block: Block, bob: reconciler.Bob) -> None:
-    parities = await block.decrypt((await block.receive(wire.Parities)).parities, Purpose.PARITIES)
-    block.account.enter_parities(len(parities))
+    parities = await block.decrypt_parities((await block.receive(wire.Parities)).parities)
     answer = bob.reply(parities) if bob.replies_at_once else await block.compute(bob.reply, parities)
-    block.account.enter_answer(answer)
+    block.enter_answer(answer)
     await block.send(wire.Answer(answer=answer))
     await block.compute(bob.advance)
-    block.report.reconciliation = bob.method
+
+
+async def count_errors(
+    block: Block, sifted: Sifted, strategy: wire.Strategy, bits: Bits
+) -> tuple[wire.Verdict, Counts]:
+    """He now has all of Alice's sifted bits: the kept ones by reconciliation, and the others disclosed."""
+    alices_x, alices_z = await block.compute(errors.alices_bits, sifted, strategy, bits)
+    await block.examine_bits(alices_x, alices_z)
+    await block.examine_bobs_bits(sifted)
+    verdict = await block.compute(errors.count, sifted, alices_x, alices_z)
+    return verdict, block.enter_errors(sifted, strategy, verdict)
 
 
 async def estimate(block: Block, counts: Counts) -> KeyLength:
     """He works out l for himself, from the errors that he counted."""
-    return await block.compute(block.account.key_length, counts)
+    return await block.key_length(counts)
 
 
 async def amplify(block: Block, bits: Bits, key_bits: int) -> Bits:
@@ -148,12 +151,3 @@ async def amplify(block: Block, bits: Bits, key_bits: int) -> Bits:
             raise BlockAborted(f"the two sides disagree on the key length: {seed.key_bits:,} and {key_bits:,} bits")
         parts.append(peer_bits(seed.seed, piece.stop - piece.start, "seed bits"))
     return await block.amplify(bits, await block.compute(Bits.join, parts), key_bits)
-
-
-async def commit_key(block: Block, key: Bits, length: KeyLength) -> None:
-    block.step("commit")
-    report = block.account.closing_report(length)
-    deposit = await block.receive(wire.Deposit)
-    if await block.hash(key) != await block.decrypt(deposit.hash, Purpose.VERIFICATION):
-        raise BlockAborted("the two keys differ although their inputs were equal: one of the hosts computes wrongly")
-    await commit.accept(block.pool, block.channel, key, deposit, Pending(block=report.block), report)

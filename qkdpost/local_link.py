@@ -16,10 +16,10 @@ from common.errors import InputError, QkdpostError, Unreachable
 from common.files import erase_file
 from common.kernels.bits import Bits
 from common.party import Party
+from common.planning.block_size import parity_reserve
 from common.pool.policy import TAG_LANE_TARGET_BITS
 from common.pool.state import SHARE
 from common.pool.store import DATABASE, Store
-from common.protocol.pacing import parity_reserve
 from common.reports import BlockReport, Status
 from common.site.provision import LOOPBACK, PORT_COUNT, Table, provision
 from qkdpost.client import Client

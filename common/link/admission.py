@@ -10,13 +10,15 @@ import asyncio
 import hmac
 import os
 import struct
+from typing import TypeVar
 
-from google.protobuf.message import DecodeError
+from google.protobuf.message import DecodeError, Message
 
 from common.errors import LinkError, PeerFault, Refused
 from common.link.stream import Stream
 from common.party import Party
-from common.wire.link_pb2 import Standing
+
+M = TypeVar("M", bound=Message)
 
 PROTOCOL_VERSION = 2
 MAGIC = b"qkdpost\0"
@@ -35,14 +37,12 @@ class Admission:
         self._party = party
         self._secret = secret
 
-    async def swap_standing(self, own: Standing) -> Standing:
+    async def swap_message(self, own: M) -> M:
+        name = own.DESCRIPTOR.name.lower()
         try:
-            return Standing.FromString(await self.swap(b"standing", own.SerializeToString()))
+            return own.FromString(await self.swap(name.encode(), own.SerializeToString()))
         except DecodeError:
-            raise PeerFault("the peer's standing cannot be parsed") from None
-
-    async def swap_refusal(self, own: str) -> str:
-        return (await self.swap(b"refusal", own.encode())).decode(errors="replace")
+            raise PeerFault(f"the peer's {name} cannot be parsed") from None
 
     async def measure_round_trip(self) -> float:
         """In seconds. Both sides send at once, so two swaps take a round trip. A busy host only adds to it."""

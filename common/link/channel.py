@@ -1,4 +1,4 @@
-"""Typed messages for the state machines. Two blocks can be under way at once, so each has a channel of its own."""
+"""Typed messages for the state machines. Several blocks can be under way at once, so each has a channel of its own."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import asyncio
 import math
 from typing import TypeVar
 
-from google.protobuf.message import DecodeError, Message
+from google.protobuf.message import Message
 
 from common.errors import BlockAborted, LinkError, PeerFault, printable
 from common.link.authentication import AuthenticatedStream, hashed_bits
@@ -36,7 +36,7 @@ class Channel:
         self.messages = 0
         self.hashed_bits = 0
         self.max_hashed_bits = math.inf  # of one message from the peer
-        self.has_mail = asyncio.Event()
+        self.has_message = asyncio.Event()
         self._sent_abort = self._heard_abort = False
         self._stream = stream
         self._inbox: asyncio.Queue[tuple[PeerMessage, int]] = asyncio.Queue(MAX_UNREAD_MESSAGES)
@@ -93,46 +93,8 @@ class Channel:
         if self._inbox.full():
             raise PeerFault("the peer sends messages out of turn")
         self._inbox.put_nowait((message, hashed_bits(payload)))
-        self.has_mail.set()
+        self.has_message.set()
 
     def _count(self, size: int) -> None:
         self.messages += 1
         self.hashed_bits += size
-
-
-class Switchboard:
-    """Reads the authenticated stream, and hands each message to its block."""
-
-    def __init__(self, stream: AuthenticatedStream) -> None:
-        self._stream = stream
-        self._channels: dict[int, Channel] = {}
-        self._newest = -1
-
-    def open(self, block: int) -> Channel:
-        self._newest = block
-        return self._channel(block)
-
-    def close(self, channel: Channel) -> None:
-        del self._channels[channel.block]
-
-    async def listen(self) -> None:
-        while True:
-            self._route(await self._stream.receive())
-
-    def _route(self, payload: memoryview) -> None:
-        try:
-            message = PeerMessage.FromString(payload)  # type: ignore[arg-type]  # it takes any buffer
-        except DecodeError:
-            raise PeerFault("an authentic message of the peer's cannot be parsed") from None
-        if message.block not in self._channels and (message.block <= self._newest or self._is_ahead()):
-            raise PeerFault("the peer's message is for a block that is closed, or not yet due")
-        self._channel(message.block).deliver(message, payload)
-
-    def _is_ahead(self) -> bool:
-        """The peer may begin one block before this side does."""
-        return any(block > self._newest for block in self._channels)
-
-    def _channel(self, block: int) -> Channel:
-        if block not in self._channels:
-            self._channels[block] = Channel(self._stream, block)
-        return self._channels[block]

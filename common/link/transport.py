@@ -145,7 +145,7 @@ class _Listener(LinkServicer):
 async def listen(
     address: str, tls: Tls | None, handle: Callable[[Stream, Callable[[], object]], Awaitable[None]]
 ) -> AsyncIterator[None]:
-    """Runs `handle(stream, keep)` for each connection. It calls `keep()` once it knows that this is the peer."""
+    """Runs `handle(stream, on_admitted)` for each connection. Once admitted, one is not dropped for a newer."""
 
     def add(server: grpc.aio.Server) -> None:
         add_LinkServicer_to_server(_Listener(handle), server)

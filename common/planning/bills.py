@@ -4,11 +4,11 @@ import math
 from bisect import bisect_left
 from dataclasses import dataclass
 
+from common.planning import block_size
+from common.planning.costs import Costs, tag_length
 from common.planning.experiment import Experiment
 from common.pool.policy import MIN_PRE_SHARED_BITS, allot_pre_shared
 from common.pool.state import Lane
-from common.protocol import pacing
-from common.protocol.costs import Costs, tag_length
 from common.security.budget import Budget
 from common.security.counts import entropy
 
@@ -52,12 +52,12 @@ class Tariff:
 
     def pre_shared_bits(self, detections: float, error_rate: float, stake: float) -> int:
         """The least with which the daemons begin such a block, if it may stake this part of the parity lane."""
-        padded = detections * pacing.parities_per_bit(error_rate) * (self._experiment.parities == "encrypted")
-        parity_bits = (padded + pacing.SAMPLE_AND_HASH_BITS) / stake
+        padded = detections * block_size.parities_per_bit(error_rate) * (self._experiment.parities == "encrypted")
+        parity_bits = (padded + block_size.SAMPLE_AND_HASH_BITS) / stake
 
         def enough(bits: int) -> bool:
             lanes = allot_pre_shared(bits)
-            spare_tags = pacing.spare_tags(lanes, self._costs.tag_bits)
-            return lanes[Lane.PARITIES] >= parity_bits and spare_tags >= 2 * pacing.MIN_BLOCK_TAGS
+            spare_tags = block_size.spare_tags(lanes, self._costs.tag_bits)
+            return lanes[Lane.PARITIES] >= parity_bits and spare_tags >= 2 * block_size.MIN_BLOCK_TAGS
 
         return bisect_left(range(2**62), True, MIN_PRE_SHARED_BITS, key=enough)

@@ -59,20 +59,20 @@ def check_request(count: int, bits: int = 0) -> None:
 def take_bits(store: Store, bits: int) -> tuple[int, Bits]:
     """The next bits of this site's share, which must hold them, and where they began."""
     share = SHARE[store.state.party]
-    books = store.state.lanes[share]
-    start, books.head = books.head, books.head + bits
-    taken = store.read(share, start, books.head)
-    store.state.ledger[Purpose.TAKEN] += store.erase(share, start, books.head)
+    lane_state = store.state.lanes[share]
+    start, lane_state.head = lane_state.head, lane_state.head + bits
+    taken = store.read(share, start, lane_state.head)
+    store.state.ledger[Purpose.TAKEN] += store.erase(share, start, lane_state.head)
     return start, taken
 
 
 def _take(store: Store, ids: KeyIds, bits: int, count: int, record: Record) -> list[Key]:
     _check_confirmed(store)
     state, share = store.state, SHARE[store.state.party]
-    books, wanted = state.lanes[share], bits * count
-    if books.level < wanted:
-        raise PoolTooLow(f"this site's share holds {books.level:,} bits, not {wanted:,}; wait for the next block")
-    key_ids = [ids.encode(Place(at, at + bits)) for at in range(books.head, books.head + wanted, bits)]
+    lane_state, wanted = state.lanes[share], bits * count
+    if lane_state.level < wanted:
+        raise PoolTooLow(f"this site's share holds {lane_state.level:,} bits, not {wanted:,}; wait for the next block")
+    key_ids = [ids.encode(Place(at, at + bits)) for at in range(lane_state.head, lane_state.head + wanted, bits)]
     record(key_ids, wanted)
     data, size, simulated = take_bits(store, wanted)[1].to_bytes(), bits // 8, state.simulated
     return [Key(key_id, data[n * size : (n + 1) * size], simulated) for n, key_id in enumerate(key_ids)]

@@ -58,11 +58,11 @@ def is_due(state: PoolState, time_to_live_seconds: float) -> bool:
 def erase_step(store: Store) -> None:
     """Moves the head towards the oldest mark, over twins and over the holes that fetches left."""
     state, share = store.state, SHARE[store.state.party.peer]
-    books, mark = state.lanes[share], state.twin_marks[0]
-    stop = min(mark.position, books.head + STEP_BITS)
-    erased = store.erase(share, books.head, stop)
-    books.holes -= stop - books.head - erased
-    books.head = stop
+    lane_state, mark = state.lanes[share], state.twin_marks[0]
+    stop = min(mark.position, lane_state.head + STEP_BITS)
+    erased = store.erase(share, lane_state.head, stop)
+    lane_state.holes -= stop - lane_state.head - erased
+    lane_state.head = stop
     state.ledger[Purpose.EXPIRED] += erased
     if stop == mark.position:
         del state.twin_marks[0]

@@ -8,7 +8,7 @@ from collections import Counter
 
 from common.errors import PeerFault, Starved
 from common.kernels.bits import Bits
-from common.pool import books
+from common.pool import transactions
 from common.pool.pool import Pool
 from common.pool.state import Lane, Purpose
 from common.pool.store import Store
@@ -47,7 +47,7 @@ class Pad:
                 return offset, pad
             settlements = self._settlements
             stop = offset + bits + min(self.stretch_bits, spare // STRETCH_DIVISOR)
-            window = await self._pool.apply(books.reserve, self.lane, offset, stop)
+            window = await self._pool.apply(transactions.reserve, self.lane, offset, stop)
             if settlements == self._settlements:  # a settlement in between has freed the stretch again
                 self._window_start, self._window = offset, window
 
@@ -70,11 +70,11 @@ class Pad:
         if self._is_news:
             # Once a stretch, and with no wait: after a crash here, this is what shows a peer to be an older copy.
             self._is_news = False
-            self._pool.apply(books.mark_used, self.lane, self._position).cancel()
+            self._pool.apply_without_waiting(transactions.mark_used, self.lane, self._position)
 
-    def settlement(self) -> books.Spending:
-        """What to pass to `books.settle`, which must be queued before the caller next waits."""
-        spending = books.Spending(self.lane, self._position, self._spent)
+    def spending(self) -> transactions.Spending:
+        """What was used since the last call. The rest of the reserved stretch is given up."""
+        spending = transactions.Spending(self.lane, self._position, self._spent)
         self._spent, self._window = Counter(), Bits.zeros(0)
         self._settlements += 1
         return spending

@@ -13,9 +13,9 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from common.errors import KeyRefused, StoreError
 from common.kernels.bits import Bits
 from common.party import Party
-from common.pool import books, policy
+from common.pool import policy, transactions
 from common.pool.secrets import Secrets
-from common.pool.state import Pending, PoolState
+from common.pool.state import PoolState, PreSharedKey
 from common.pool.store import REPORTS_KEPT, Store
 from common.reports import BlockReport
 
@@ -31,7 +31,7 @@ def create_pools(folders: dict[Party, Path], pre_shared_bits: int, simulated: bo
         store = Store(folder)
         try:
             with store.transaction():
-                books.deposit(store, key, policy.allot_pre_shared(pre_shared_bits), Pending(), None)
+                transactions.deposit(store, PreSharedKey(key), policy.allot_pre_shared(pre_shared_bits))
         finally:
             store.close()
 
@@ -42,7 +42,7 @@ class Pool:
         self._store = store
         try:
             with store.transaction():
-                books.recover(store)
+                transactions.recover(store)
             self.secrets = Secrets(store.records())
             self.reports: deque[BlockReport] = deque(store.reports(), maxlen=REPORTS_KEPT)
         except BaseException:
@@ -72,6 +72,12 @@ class Pool:
         if self._writer is None or self._writer.done():
             self._writer = asyncio.create_task(self._write())
         return future
+
+    def apply_without_waiting(
+        self, change: Callable[Concatenate[Store, P], object], *args: P.args, **kwargs: P.kwargs
+    ) -> None:
+        """For a change that the next session's recovery makes up for, if it fails."""
+        self.apply(change, *args, **kwargs).cancel()
 
     async def until(self, condition: Callable[[PoolState], bool]) -> None:
         while not condition(self.state):

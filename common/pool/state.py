@@ -1,4 +1,4 @@
-"""The pool's books: where each lane stands, and what came in and went out. The key itself is in store.py.
+"""The pool's state: where each lane stands, and what came in and went out. The key itself is in store.py.
 
 A lane is one endless string of secret bits, the same on both sides, with a single party that draws from it. So the
 two sides never have to agree on who gets which bit.
@@ -9,10 +9,12 @@ two sides never have to agree on who gets which bit.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from enum import StrEnum
 
 from pydantic import BaseModel, Field
 
+from common.kernels.bits import Bits
 from common.party import Party
 from common.reports import BlockReport
 
@@ -67,6 +69,22 @@ class LaneState(BaseModel):
     @property
     def next_unused(self) -> int:
         return max(self.head, self.reserved)
+
+
+@dataclass(frozen=True)
+class BlockKey:
+    key: Bits
+    report: BlockReport
+
+
+@dataclass(frozen=True)
+class PreSharedKey:
+    key: Bits
+    top_up_id: bytes = b""  # random, and so says nothing about the key; empty for a new link's
+
+
+PoolChange = BlockKey | PreSharedKey
+"""What both pools take, or neither: see protocol/commit.py."""
 
 
 class Pending(BaseModel):

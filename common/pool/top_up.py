@@ -6,25 +6,20 @@ It names its link, because on a second link it would give the same pads again.
 
 import hashlib
 import os
-from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 from common.errors import InputError
 from common.files import erase_file, write_private
 from common.kernels.bits import Bits
 from common.pool.policy import MAX_PRE_SHARED_BITS, MIN_PRE_SHARED_BITS
+from common.pool.state import PreSharedKey
 from common.pool.store import LINK
 
 MAGIC = b"qkdpost top-up 1\n"
 ID_BYTES = 16
 CHECKSUM_BYTES = 32
 STAGED = "top-up"
-
-
-@dataclass(frozen=True)
-class TopUp:
-    top_up_id: bytes  # random, and so says nothing about the key
-    key: Bits
 
 
 def create(path: Path, bits: int, state_dir: Path) -> None:
@@ -34,7 +29,7 @@ def create(path: Path, bits: int, state_dir: Path) -> None:
     write_private(path, body + hashlib.sha256(body).digest())
 
 
-def read(path: Path, state_dir: Path) -> TopUp:
+def read(path: Path, state_dir: Path) -> PreSharedKey:
     header = _header(state_dir)
     try:
         with path.open("rb") as file:
@@ -46,10 +41,10 @@ def read(path: Path, state_dir: Path) -> TopUp:
         raise InputError(f"{path} is damaged, or was not made by `qkdpost top-up create`")
     if not body.startswith(header):
         raise InputError(f"{path} was made for another link")
-    return TopUp(body[len(header) :][:ID_BYTES], Bits.from_bytes(body[len(header) + ID_BYTES :]))
+    return PreSharedKey(Bits.from_bytes(body[len(header) + ID_BYTES :]), body[len(header) :][:ID_BYTES])
 
 
-def stage(path: Path, state_dir: Path) -> TopUp:
+def stage(path: Path, state_dir: Path) -> PreSharedKey:
     top_up = read(path, state_dir)
     if not (state_dir / STAGED).exists():
         write_private(state_dir / STAGED, path.read_bytes())
@@ -58,15 +53,23 @@ def stage(path: Path, state_dir: Path) -> TopUp:
     return top_up
 
 
-def staged(state_dir: Path, used_ids: list[str]) -> TopUp | None:
-    """The top-up that waits here. One that is in the pool already is erased, and never added again."""
-    if not (state_dir / STAGED).exists():
-        return None
-    top_up = read(state_dir / STAGED, state_dir)
-    if top_up.top_up_id.hex() not in used_ids:
-        return top_up
+def staged_id(state_dir: Path, used_ids: list[str]) -> bytes:
+    """Of the top-up that waits here; empty if none does. One that is in the pool already is erased."""
+    try:
+        file = (state_dir / STAGED).stat()
+    except FileNotFoundError:
+        return b""
+    top_up_id = _checked_id(state_dir, (file.st_ino, file.st_size, file.st_ctime_ns))
+    if top_up_id.hex() not in used_ids:
+        return top_up_id
     erase_file(state_dir / STAGED)
-    return None
+    return b""
+
+
+@lru_cache(2)
+def _checked_id(state_dir: Path, version: tuple[int, int, int]) -> bytes:
+    """Every block asks, and the file may be large. So each `version` of it is read once."""
+    return read(state_dir / STAGED, state_dir).top_up_id
 
 
 def _header(state_dir: Path) -> bytes:

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from common.errors import BlockAborted
 from common.link.channel import Channel
-from common.party import Party
-from common.pool.books import INTERRUPTED
+from common.pool.state import PoolState
+from common.pool.transactions import INTERRUPTED
 from common.protocol.evidence import Evidence
 from common.protocol.premises import costliest, premises, surprises
 from common.protocol.sifted import Sifted
@@ -25,14 +25,14 @@ UNEQUAL_ERRORS = (
 
 
 class Account:
-    def __init__(self, terms: Terms, channel: Channel, party: Party, simulated: bool) -> None:
+    def __init__(self, terms: Terms, channel: Channel, state: PoolState) -> None:
         self.report = BlockReport(
             block=channel.block,
-            simulated=simulated,
+            simulated=state.simulated,
             assumptions=terms.assumptions,
             parities_encrypted=terms.encrypts_parities,
         )
-        self.evidence = Evidence(terms, party)
+        self.evidence = Evidence(terms, state.party)
         self.hashes = 0  # verification tags
         self.hashed_bits = 0  # what they were taken of
         self.answer_bits = 0
@@ -76,13 +76,14 @@ class Account:
         declared = self._terms.security.imperfections
         if are_unequal and declared.efficiency_ratio is None and declared.excess_dark_probability is None:
             report.warnings.append(UNEQUAL_ERRORS)
+        report.disclosed_bits = report.sifted_bits - counts.kept_bits
         report.errors = counts.errors_x + counts.errors_z
         report.error_rate = report.errors / report.sifted_bits if report.sifted_bits else None
         if report.n_x is not None:
             report.errors_x, report.errors_z = counts.errors_x, counts.errors_z
         for entry, each in zip(report.intensities, counts.intensities, strict=True):
             entry.errors_x, entry.errors_z = each.errors_x, each.errors_z
-        kept_errors = counts.errors_x * counts.keep_x + counts.errors_z * counts.keep_z
+        kept_errors = (counts.errors_x if counts.keep_x else 0) + (counts.errors_z if counts.keep_z else 0)
         if kept_errors:
             least = counts.kept_bits * entropy(kept_errors / counts.kept_bits)
             report.f_total = (report.parity_bits + report.reconciliation_tag_bits) / least
@@ -148,4 +149,4 @@ class Account:
         report.finished_at = time.time()
         report.seconds = time.monotonic() - self._start if self._start else 0
         report.tag_bits = (self._channel.messages + self.hashes + tags_to_come) * self._terms.tag_bits
-        return report, report.tag_bits + report.parity_bits * report.parities_encrypted
+        return report, report.tag_bits + (report.parity_bits if report.parities_encrypted else 0)

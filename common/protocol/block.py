@@ -1,30 +1,33 @@
-"""One block on one side: its channel and its account, and the things that both state machines do with them."""
-
-from __future__ import annotations
+"""All that a state machine can do with its block. Each operation keeps the block's account."""
 
 import asyncio
-from collections.abc import Callable
-from dataclasses import replace
+import math
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, replace
 from typing import ParamSpec, TypeVar, get_args
 
-from common.errors import PeerFault
+from common.errors import BlockAborted, PeerFault
 from common.kernels.bits import Bits
+from common.kernels.tag import HashKey
 from common.kernels.toeplitz import toeplitz_hash
 from common.link.channel import Channel
+from common.link.connection import Connection
 from common.party import Party
-from common.pool import books
-from common.pool.state import Purpose
+from common.planning.block_size import Sizer, parities_per_bit, spare_tags
+from common.pool import policy, transactions
+from common.pool.pool import Pool
+from common.pool.state import BlockKey, Lane, Purpose
+from common.protocol import commit
 from common.protocol.account import Account
-from common.protocol.line import Line
-from common.protocol.monitor import Progress
-from common.protocol.pacing import Extent, parities_per_bit
-from common.protocol.side import Side
+from common.protocol.evidence import Evidence
+from common.protocol.monitor import INPUT_STEP, Progress
 from common.protocol.sifted import Sifted, peer_bits
+from common.protocol.terms import Terms
 from common.reconcile.interface import Method, Task
-from common.security.counts import entropy
+from common.security.counts import Counts, KeyLength, entropy
 from common.sources.checks import check_bits
-from common.sources.interface import Records, Stamps
-from common.wire.link_pb2 import Bases, Padded, Strategy
+from common.sources.interface import AliceSource, Records, Stamps
+from common.wire.link_pb2 import Bases, Deposit, Findings, Padded, Strategy, Verdict
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -44,114 +47,230 @@ class InputEnded(Exception):
     """There was nothing left to make a block of."""
 
 
+@dataclass(frozen=True)
+class Conditions:
+    """What Alice's choices may rest on, as it stands now."""
+
+    terms: Terms
+    evidence: Evidence
+    spare_tags: int
+    parity_pad_bits: int
+    forgery_probability: float
+    expected_error_rate: float
+    round_trip_ms: int
+
+
 class Block:
-    def __init__(self, side: Side, line: Line, channel: Channel, previous: Block | None) -> None:
-        self.side, self.line, self.channel = side, line, channel
-        self.terms, self.pool = side.terms, side.pool
-        self.send, self.receive = channel.send, channel.receive
-        self.account = Account(side.terms, channel, side.party, side.settings.simulated)
-        self.report, self.evidence = self.account.report, self.account.evidence
-        self.extent = Extent(0, 0.5)
+    def __init__(
+        self,
+        terms: Terms,
+        pool: Pool,
+        sizer: Sizer,
+        verification_key: HashKey,
+        threads: int,
+        connection: Connection,
+        channel: Channel,
+        account: Account,
+        wait_for_turn: Callable[[], Awaitable[None]],
+    ) -> None:
+        self.send, self.receive, self.peers_abort = channel.send, channel.receive, channel.peers_abort
+        self.wait_for_turn = wait_for_turn
+        self.party, self.has_time_tags = pool.state.party, terms.records == "time-tags"
+        self.size, self.p_x = 0, 0.5  # as Alice asks for them: in detections, and for a simulator to follow
         self.is_last = False  # the input ends with it
-        self.previous = previous
-        self.has_turn = asyncio.Event()
-        self.closed = asyncio.Event()
+        self.progress = Progress()
+        self._terms, self._pool, self._sizer = terms, pool, sizer
+        self._verification_key, self._threads = verification_key, threads
+        self._connection, self._channel = connection, channel
+        self._account, self._report, self._evidence = account, account.report, account.evidence
+
+    @property
+    def detections(self) -> int:
+        return self._report.detections
+
+    @property
+    def next_stamp(self) -> int:
+        """Input before this has been begun, and is never used again."""
+        return self._pool.state.next_stamp
+
+    def conditions(self) -> Conditions:
+        levels = self._connection.levels()
+        return Conditions(
+            terms=self._terms,
+            evidence=self._evidence,
+            spare_tags=spare_tags(levels, self._terms.tag_bits),
+            parity_pad_bits=levels[Lane.PARITIES],
+            forgery_probability=self._account.forgery_probability,
+            expected_error_rate=self._sizer.error_rate(self._pool.state),
+            round_trip_ms=int(1000 * self._connection.round_trip_seconds),
+        )
 
     def step(self, name: str, part: float = 0) -> None:
-        self.side.monitor.blocks[self.channel.block] = Progress(name, min(part, 1))
+        self.progress = Progress(name, min(part, 1))
 
     async def compute(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Off the event loop, which must go on serving clients and the peer."""
-        if self.extent.detections <= INLINE_DETECTIONS:
+        if self.size <= INLINE_DETECTIONS:
             return work(*args, **kwargs)
         return await asyncio.to_thread(work, *args, **kwargs)
 
+    # Sifting
+
     async def claim(self, stamps: Stamps) -> int:
         """Durably marks input as begun. Nothing about it may leave before. Returns the first stamp after it."""
-        self.account.start_clock()
+        self._account.start_clock()
         next_stamp = int(stamps[-1]) + 1
-        self.evidence.enter_stamps(int(stamps[0]), next_stamp)
-        await self.pool.apply(books.claim_input, self.account.aborted_report(), next_stamp)
+        self._evidence.enter_stamps(int(stamps[0]), next_stamp)
+        await self._pool.apply(transactions.claim_input, self._account.aborted_report(), next_stamp)
         return next_stamp
+
+    def add_detections(self, count: int) -> None:
+        self._report.detections += count
+        self.step(INPUT_STEP, self.detections / self.size)
 
     async def swap_bases(self, records: Records) -> Sifted:
         """Both send their bases, and Alice her intensities. Keeps the detections in which the bases agree."""
+        is_alice, intensities, parts = self.party is Party.ALICE, len(self._terms.intensities), []
+        if is_alice and len(records.intensities) != intensities:
+            raise BlockAborted(
+                f"Alice's records have {len(records.intensities)} intensities, and security.intensities has "
+                f"{intensities}"
+            )
         if records.in_z is None:
             return await self._sift(records, None)
-        is_alice, parts = self.side.party is Party.ALICE, []
         for piece in pieces(len(records)):
-            own, length = [mask[piece].to_bytes() for mask in records.intensities * is_alice], piece.stop - piece.start
+            own = [mask[piece].to_bytes() for mask in records.intensities] if is_alice else []
             await self.send(Bases(in_z=records.in_z[piece].to_bytes(), intensities=own))
             peer = await self.receive(Bases)
-            if len(peer.intensities) != len(self.terms.intensities) * (not is_alice):
+            if len(peer.intensities) != (0 if is_alice else intensities):
                 raise PeerFault("the peer's intensities do not fit the terms")
-            parts.append([peer_bits(data, length, "bases") for data in (peer.in_z, *peer.intensities)])
+            parts.append(
+                [peer_bits(data, piece.stop - piece.start, "bases") for data in (peer.in_z, *peer.intensities)]
+            )
         peer_in_z, *heard = await self.compute(lambda: [Bits.join(column) for column in zip(*parts, strict=True)])
         return await self._sift(records if is_alice else replace(records, intensities=tuple(heard)), peer_in_z)
 
     async def _sift(self, records: Records, peer_in_z: Bits | None) -> Sifted:
         """Also refuses bits that cannot be secret."""
         sifted = await self.compute(Sifted.of, records, peer_in_z)
-        self.account.enter_sifted(sifted)
-        bases = {name: basis.bits for name, basis in sifted.by_name.items()}
-        await self.compute(check_bits, bases)
+        self._account.enter_sifted(sifted)
+        await self.compute(check_bits, {name: basis.bits for name, basis in sifted.by_name.items()})
         return sifted
 
-    async def wait_for_turn(self) -> None:
-        """A block may be sifted while the one before it is distilled, but goes no further."""
-        if self.previous is not None:
-            await self.previous.closed.wait()
-            self.previous = None
-        self.has_turn.set()
+    # What the block shows of the hardware
 
-    def task(self, sifted: Sifted, strategy: Strategy) -> Task:
+    async def examine_source(self, source: AliceSource) -> None:
+        await self.compute(self._evidence.enter_source, source)
+
+    async def examine_bits(self, alices_x: Bits, alices_z: Bits) -> None:
+        await self.compute(self._evidence.enter_bits, alices_x, alices_z)
+
+    async def examine_bobs_bits(self, sifted: Sifted) -> None:
+        await self.compute(self._evidence.enter_bobs_bits, sifted.x.bits, sifted.z.bits)
+
+    def tell_findings(self) -> Findings:
+        return self._evidence.tell()
+
+    def hear_findings(self, findings: Findings) -> None:
+        self._evidence.hear(findings)
+
+    # Reconciliation and verification
+
+    def reconciliation_task(self, sifted: Sifted, strategy: Strategy) -> Task:
         rates = (strategy.expected_error_rate, strategy.hopeless_error_rate)
         if strategy.method not in METHODS or len(strategy.shuffle_seed) != 16 or not all(0 <= r <= 0.5 for r in rates):
             raise PeerFault("the peer's strategy is out of range")
         segments = tuple(map(len, sifted.parts(strategy.keep_x, strategy.keep_z)))
-        self.report.disclosed_bits = self.report.sifted_bits - sum(segments)
-        self.line.parities.stretch_bits = int(sum(segments) * parities_per_bit(strategy.expected_error_rate) / 4)
+        self._report.disclosed_bits = self._report.sifted_bits - sum(segments)
+        self._connection.parities.stretch_bits = int(sum(segments) * parities_per_bit(strategy.expected_error_rate) / 4)
+        self.step("reconcile")
         return Task(
             segment_bits=segments,
             method=strategy.method,  # type: ignore[arg-type]
             expected_error_rate=strategy.expected_error_rate,
             hopeless_error_rate=strategy.hopeless_error_rate,
-            tag_bits=self.terms.tag_bits,
+            tag_bits=self._terms.tag_bits,
             round_trip_ms=strategy.round_trip_ms,
             max_parity_bits=strategy.max_parity_bits,
             max_round_trips=strategy.max_round_trips,
             seed=strategy.shuffle_seed,
         )
 
-    def step_reconciling(self, task: Task) -> None:
+    async def encrypt_parities(self, parities: Bits) -> Padded:
+        padded = await self._encrypt(parities, Purpose.PARITIES)
+        self._account.enter_parities(len(parities))
+        return padded
+
+    async def decrypt_parities(self, padded: Padded) -> Bits:
+        parities = await self._decrypt(padded, Purpose.PARITIES)
+        self._account.enter_parities(len(parities))
+        return parities
+
+    def enter_answer(self, answer: bytes, round_trip_seconds: float = math.inf) -> None:
+        self._connection.round_trip_seconds = min(self._connection.round_trip_seconds, round_trip_seconds)
+        self._account.enter_answer(answer)
+
+    def end_round(self, task: Task, method: Method | None) -> None:
+        self._report.reconciliation = method
         expected_bits = sum(task.segment_bits) * entropy(task.expected_error_rate)
-        self.step("reconcile", self.report.parity_bits / (1.1 * expected_bits + 1))
+        self.step("reconcile", self._report.parity_bits / (1.1 * expected_bits + 1))
 
-    async def encrypt(self, bits: Bits, purpose: Purpose) -> Padded:
-        if not self._is_padded(purpose):
-            return Padded(data=bits.to_bytes(), bits=len(bits))
-        offset, pad = await self.line.parities.draw(len(bits), purpose)
-        return Padded(data=(bits ^ pad).to_bytes(), bits=len(bits), pad_offset=offset)
+    async def encrypted_hash(self, bits: Bits) -> Padded:
+        """The LFSR-Toeplitz hash of a string whose length both sides know. It never travels without a pad."""
+        return await self._encrypt(await self._hash(bits), Purpose.VERIFICATION)
 
-    async def decrypt(self, padded: Padded, purpose: Purpose) -> Bits:
-        bits = peer_bits(padded.data, padded.bits, "parities")
-        if purpose is Purpose.VERIFICATION and len(bits) != self.terms.tag_bits:
+    async def has_hash(self, bits: Bits, encrypted_hash: Padded) -> bool:
+        if encrypted_hash.bits != self._terms.tag_bits:
             raise PeerFault("the peer's hash has the wrong length")
-        if not self._is_padded(purpose):
-            return bits
-        pad = await self.line.parities.follow(padded.pad_offset, len(bits))
-        self.line.parities.spend(padded.pad_offset, len(bits), purpose)
-        return bits ^ pad
+        return await self._decrypt(encrypted_hash, Purpose.VERIFICATION) == await self._hash(bits)
 
-    async def hash(self, bits: Bits) -> Bits:
-        """The LFSR-Toeplitz hash of a string whose length both sides know. It must never travel without a pad."""
-        self.account.hashes += 1
-        self.account.hashed_bits += len(bits)
-        return await self.compute(self.side.verification_key.hash, bits.data)
+    def enter_errors(self, sifted: Sifted, strategy: Strategy, verdict: Verdict) -> Counts:
+        counts = sifted.counts(verdict.errors_x, verdict.errors_z, strategy.keep_x, strategy.keep_z)
+        self._account.enter_errors(counts, verdict.unequal_errors)
+        return counts
+
+    # The key
+
+    async def key_length(self, counts: Counts) -> KeyLength:
+        return await self.compute(self._account.key_length, counts)
 
     async def amplify(self, bits: Bits, seed: Bits, key_bits: int) -> Bits:
         self.step("amplify")
-        return await self.compute(toeplitz_hash, bits, seed, key_bits, self.side.threads)
+        return await self.compute(toeplitz_hash, bits, seed, key_bits, self._threads)
 
-    def _is_padded(self, purpose: Purpose) -> bool:
-        return purpose is Purpose.VERIFICATION or self.terms.encrypts_parities
+    async def offer_key(self, key: Bits, length: KeyLength) -> None:
+        """The key first refills what the link has spent. The rest is for clients."""
+        self.step("commit")
+        change, state = BlockKey(key, self._account.closing_report(length)), self._pool.state
+        after_closing = {lane: level - self._terms.tag_bits for lane, level in self._connection.levels().items()}
+        allotment = policy.allot_distilled(len(key), state, after_closing, self._sizer.parity_target(state))
+        await commit.offer(self._pool, self._channel, change, allotment, await self.encrypted_hash(key))
+
+    async def accept_key(self, key: Bits, length: KeyLength) -> None:
+        self.step("commit")
+        change = BlockKey(key, self._account.closing_report(length))
+        deposit = await self.receive(Deposit)
+        if not await self.has_hash(key, deposit.hash):
+            raise BlockAborted(
+                "the two keys differ although their inputs were equal: one of the hosts computes wrongly"
+            )
+        await commit.accept(self._pool, self._channel, change, deposit)
+
+    async def _hash(self, bits: Bits) -> Bits:
+        self._account.hashes += 1
+        self._account.hashed_bits += len(bits)
+        return await self.compute(self._verification_key.hash, bits.data)
+
+    async def _encrypt(self, bits: Bits, purpose: Purpose) -> Padded:
+        if purpose is Purpose.PARITIES and not self._terms.encrypts_parities:
+            return Padded(data=bits.to_bytes(), bits=len(bits))
+        offset, pad = await self._connection.parities.draw(len(bits), purpose)
+        return Padded(data=(bits ^ pad).to_bytes(), bits=len(bits), pad_offset=offset)
+
+    async def _decrypt(self, padded: Padded, purpose: Purpose) -> Bits:
+        bits = peer_bits(padded.data, padded.bits, "parities")
+        if purpose is Purpose.PARITIES and not self._terms.encrypts_parities:
+            return bits
+        pad = await self._connection.parities.follow(padded.pad_offset, len(bits))
+        self._connection.parities.spend(padded.pad_offset, len(bits), purpose)
+        return bits ^ pad

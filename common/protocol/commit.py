@@ -1,50 +1,50 @@
-"""How key enters both pools, or neither.
+"""The one commit, by which a change enters both pools or neither. Its kinds are `PoolChange` in pool/state.py.
 
 Alice stores it as pending and says so. Bob stores it as usable and says so. Alice makes it usable. If the session
 breaks in between, the next one compares how many deposits each side has, and Alice keeps or erases hers.
 """
 
 from common.errors import PeerFault, Refused
-from common.kernels.bits import Bits
 from common.link.channel import AbortedByPeer, Channel
 from common.party import Party
-from common.pool import books
+from common.pool import transactions
 from common.pool.pool import Pool
-from common.pool.state import Allotment, Lane, Pending, PoolState
-from common.reports import BlockReport
-from common.wire.link_pb2 import Deposit, Hello, Padded, Standing, Stored
+from common.pool.state import Allotment, Lane, PoolChange, PoolState
+from common.wire.link_pb2 import Deposit, Hello, Introduction, Padded, Stored
+
+SPARE_DISK_BYTES = 16 * 2**20  # so that keys can still be delivered, which also writes
 
 
 async def offer(
-    pool: Pool,
-    channel: Channel,
-    key: Bits,
-    allotment: Allotment,
-    pending: Pending,
-    report: BlockReport | None = None,
-    key_hash: Padded | None = None,
+    pool: Pool, channel: Channel, change: PoolChange, allotment: Allotment, key_hash: Padded | None = None
 ) -> None:
-    await pool.apply(books.hold, key, allotment, pending, report)
+    await pool.apply(transactions.hold, change, allotment)
     await channel.send(Deposit(allotment={str(lane): bits for lane, bits in allotment.items()}, hash=key_hash))
     try:
         await channel.receive(Stored)
     except AbortedByPeer:
-        await pool.apply(books.discard)
+        await pool.apply(transactions.discard)
         raise
-    await pool.apply(books.release)
+    await pool.apply(transactions.release)
 
 
-async def accept(
-    pool: Pool, channel: Channel, key: Bits, deposit: Deposit, pending: Pending, report: BlockReport | None = None
-) -> None:
+async def accept(pool: Pool, channel: Channel, change: PoolChange, deposit: Deposit) -> None:
     allotment = {lane: deposit.allotment.get(lane, 0) for lane in Lane}
-    if sum(allotment.values()) != len(key):
+    if sum(allotment.values()) != len(change.key):
         raise PeerFault("the peer's deposit does not add up to the key")
-    await pool.apply(books.deposit, key, allotment, pending, report)
+    await pool.apply(transactions.deposit, change, allotment)
     await channel.send(Stored())
 
 
-def is_behind(state: PoolState, peer: Hello | Standing) -> bool:
+def check_disk(pool: Pool, key_bits: int) -> None:
+    needed = SPARE_DISK_BYTES + key_bits // 2  # the key, its mask and its journal
+    if pool.free_bytes() < needed:
+        raise Refused(
+            f"the disk that holds {pool.state.party.title()}'s pool is full; a block needs {needed // 2**20} MiB free"
+        )
+
+
+def is_behind(state: PoolState, peer: Hello | Introduction) -> bool:
     """The peer knows of a deposit, or of input, that this side must have written down first, and has not."""
     misses_input = state.party is Party.BOB and peer.next_stamp > state.next_stamp
     return misses_input or peer.deposits > state.deposits + (state.pending is not None)
@@ -56,5 +56,5 @@ async def resolve(pool: Pool, peer: Hello) -> None:
     if is_behind(state, peer) or state.deposits > peer.deposits + peer.pending:
         raise Refused("the two pools disagree on what was committed: one was restored from an older copy")
     if state.pending is not None:
-        await pool.apply(books.release if peer.deposits > state.deposits else books.discard)
-        await pool.apply(books.close_open_blocks)
+        await pool.apply(transactions.release if peer.deposits > state.deposits else transactions.discard)
+        await pool.apply(transactions.close_open_blocks)

@@ -13,6 +13,7 @@ from common.protocol.sifted import Detections
 from common.protocol.terms import Terms
 from common.security.bias import PERCENT_BITS, percent_in_string
 from common.security.hardware import Hardware, Splitter
+from common.sources.interface import AliceSource
 from common.wire.link_pb2 import Findings
 
 # Of the pulses. Records with more are taken for the clicks alone, numbered anew, of which some may be flagged.
@@ -52,10 +53,12 @@ class Evidence:
             if self._has_biased_splitter(self._party):
                 own.cross_clicks.extend(detections.cross_clicks)
 
-    def enter_source(self, percent: int | None, phase_percent: int, timing_leak: float | None) -> None:
-        """Alice only."""
-        self.ones_percent = phase_percent
-        self.findings[Party.ALICE].MergeFrom(Findings(source_percent=percent, timing_leak=timing_leak))
+    def enter_source(self, source: AliceSource) -> None:
+        self.ones_percent = source.phase_percent()
+        found = Findings(
+            source_percent=source.source_percent(), timing_leak=source.timing_leak(self.terms.timing_epsilon)
+        )
+        self.findings[Party.ALICE].MergeFrom(found)
 
     def enter_bits(self, alices_x: Bits, alices_z: Bits) -> None:
         self.ones_percent = min(self.ones_percent, percent_in_string(alices_x), percent_in_string(alices_z))

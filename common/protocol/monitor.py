@@ -23,7 +23,6 @@ class Progress:
 
 class Monitor:
     def __init__(self) -> None:
-        self.blocks: dict[int, Progress] = {}
         self._state: LinkState = "connecting"
         self._reason = "the peer has not connected yet"
 
@@ -33,17 +32,14 @@ class Monitor:
             (log.warning if state in ("starved", "refused") else log.info)(state, reason=reason)
         self._state, self._reason = state, reason
 
-    def state(self) -> tuple[LinkState, str]:
-        oldest = self.oldest()
+    def state(self, oldest: Progress) -> tuple[LinkState, str]:
+        """Given the progress of the oldest open block."""
         if time.monotonic() - oldest.since > INPUT_PATIENCE_SECONDS:
             if oldest.step == INPUT_STEP:
                 return "waiting_for_input", f"the block has {oldest.part:.0%} of its detections, and waits for more"
             if oldest.step == READY_STEP:
                 return "waiting_for_input", "the peer does not begin the next block; see its status"
         return self._state, self._reason
-
-    def oldest(self) -> Progress:
-        return self.blocks[min(self.blocks)] if self.blocks else Progress()
 
     @staticmethod
     def tell(report: BlockReport) -> None:

@@ -79,7 +79,7 @@ class Sifted:
         return {"X": self.x, "Z": self.z} if self.has_bases else {"": self.x}
 
     def parts(self, with_x: bool, with_z: bool) -> list[Bits]:
-        return [self.x.bits] * with_x + [self.z.bits] * with_z
+        return [basis.bits for basis, wanted in ((self.x, with_x), (self.z, with_z)) if wanted]
 
     def string(self, with_x: bool, with_z: bool) -> Bits:
         return Bits.join(self.parts(with_x, with_z))

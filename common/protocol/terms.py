@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Literal
 
 from common.errors import InputError, printable
-from common.protocol.costs import tag_length
+from common.planning.costs import Costs, tag_length
 from common.reconcile.interface import Method
 from common.security.analysis import Analysis, MixedBases, PerBasis
 from common.security.budget import Budget
@@ -53,6 +53,7 @@ class Terms:
         else:
             self.analysis = PerBasis(budget, security.bound)
 
+        self.costs = Costs(self.tag_bits, self.method)
         self.assumptions = self.analysis.assumptions
         if security.bound == "published":
             self.assumptions += " The bound is the published one, which can fail more often than it claims."

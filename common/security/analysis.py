@@ -10,7 +10,16 @@ from typing import Protocol
 from common.errors import InputError
 from common.security.binomial import most_trials
 from common.security.budget import Budget, TraceBudget, zeta_of
-from common.security.counts import ROUNDING_SHARE, Bound, Counts, KeyLength, check_bound, entropy, leak_reason
+from common.security.counts import (
+    ROUNDING_SHARE,
+    Bound,
+    Counts,
+    KeyLength,
+    check_bound,
+    empty_basis_reason,
+    entropy,
+    leak_reason,
+)
 from common.security.hardware import IdealReceiver
 from common.security.receiver import estimates, ideal_phase_error_rate, ideal_receiver
 from common.security.sampling import published_phase_rate, strict_phase_errors
@@ -64,9 +73,7 @@ class PerBasis:
 
     def key_length(self, counts: Counts) -> KeyLength:
         if counts.n_x + counts.n_z and not (counts.n_x and counts.n_z):
-            empty, other = ("Z", "X") if counts.n_x else ("X", "Z")
-            reason = f"the {empty} basis is empty, so nothing bounds the phase errors of the {other} basis"
-            return KeyLength(0, reason, 0.0, None, None)
+            return KeyLength(0, empty_basis_reason(counts), 0.0, None, None)
         if counts.kept_bits and not counts.hardware.is_ideal:
             ideal, epsilon = _equalized(self.budget, counts)
             x, z, changed = ideal.x, ideal.z, ideal.changed

@@ -17,6 +17,8 @@ Bound = Literal["strict", "published"]
 MAX_COUNT = 10**15
 # l is lowered by this share of the bits before it is rounded down, which outweighs the rounding of the entropies.
 ROUNDING_SHARE = 1e-14
+# Past this error rate BB84 gives no key.
+MAX_USEFUL_ERROR_RATE = 0.11
 
 _TALLIES = ("n_x", "n_z", "errors_x", "errors_z")
 
@@ -28,6 +30,11 @@ def entropy(rate: float) -> float:
     if rate >= 0.5:
         return 1.0
     return -(rate * math.log(rate) + (1 - rate) * math.log1p(-rate)) / math.log(2)
+
+
+def bias_of(n_x: int, n_z: int) -> float:
+    """The p_x of both sides that gives such sifted counts, of which n_x > 0."""
+    return 1 / (1 + math.sqrt(n_z / n_x))
 
 
 def checked_count(name: str, value: int) -> int:
@@ -120,6 +127,11 @@ class KeyLength:
     """The trace distance ζ from a perfect key, without the tags' share."""
     receiver: IdealReceiver | None = None
     """What imperfect hardware leaves of the detections; None if it is ideal."""
+
+
+def empty_basis_reason(counts: Counts) -> str:
+    empty, other = ("Z", "X") if counts.n_x else ("X", "Z")
+    return f"the {empty} basis is empty, so nothing bounds the phase errors of the {other} basis"
 
 
 def leak_reason(leaked_bits: int, secret_bits: int) -> str:

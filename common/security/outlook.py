@@ -7,6 +7,7 @@ so that choice must not depend on the errors. Beyond that, nothing secret rests 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from common.errors import InputError
 from common.security.analysis import Analysis, MixedBases
@@ -109,6 +110,7 @@ def outlook(
     return Outlook(*keep, block.net_bits(keep, error_rate), block.break_even(keep, hoped_rate))
 
 
+@lru_cache(256)  # A steady link asks the same before every block.
 def best_bias(
     analysis: Analysis, detections: int, error_rate: float, cost: Cost, hardware: Hardware = IDEAL
 ) -> tuple[float, float]:
@@ -134,6 +136,7 @@ def best_bias(
     return (p_x, float(net_bits)) if net_bits > 0 else (0.5, 0.0)
 
 
+@lru_cache(256)
 def detections_needed(
     analysis: Analysis, error_rate: float, cost: Cost, p_x: float | None = None, hardware: Hardware = IDEAL
 ) -> int | None:

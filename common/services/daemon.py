@@ -16,7 +16,7 @@ import structlog
 
 from common.kernels import cpu
 from common.pool.pool import Pool, open_pool
-from common.protocol.side import Side
+from common.protocol.node import Node
 from common.services.dashboard.server import serving_dashboard
 from common.services.front import serve_clients
 from common.site.settings import Log, Settings
@@ -41,10 +41,10 @@ async def open_site(settings: Settings) -> AsyncIterator[tuple[Pool, Input]]:
 
 
 @asynccontextmanager
-async def serve_site(side: Side, hardware: Input) -> AsyncIterator[None]:
-    service = side.settings.service
-    async with serving_dashboard(side), serve_clients(side, hardware.add_services):
-        log.info("started", service=service.address, link=side.settings.link.address, simulated=side.settings.simulated)
+async def serve_site(node: Node, hardware: Input) -> AsyncIterator[None]:
+    service = node.settings.service
+    async with serving_dashboard(node), serve_clients(node, hardware.add_services):
+        log.info("started", service=service.address, link=node.settings.link.address, simulated=node.settings.simulated)
         yield
 
 

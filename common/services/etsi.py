@@ -13,7 +13,7 @@ from common.errors import InputError, KeyNotFound, NotPermitted, OverLimit, Pool
 from common.pool.delivery import MAX_KEYS_PER_REQUEST, Key
 from common.pool.key_id import MAX_KEY_BITS
 from common.pool.state import SHARE
-from common.protocol.side import Side
+from common.protocol.node import Node
 from common.services.access import Access, Caller
 from common.services.key_desk import KeyDesk
 from common.site.certificates import DAEMON_NAMES
@@ -36,9 +36,9 @@ Route = Callable[[Caller, str, web.Request], Awaitable[Json]]
 
 class Etsi:
     def __init__(
-        self, side: Side, access: Access, desk: KeyDesk, certificate_of: Callable[[web.Request], bytes]
+        self, node: Node, access: Access, desk: KeyDesk, certificate_of: Callable[[web.Request], bytes]
     ) -> None:
-        self._side, self._access, self._desk, self._certificate_of = side, access, desk, certificate_of
+        self._node, self._access, self._desk, self._certificate_of = node, access, desk, certificate_of
 
     def application(self) -> web.Application:
         app = web.Application(client_max_size=MAX_BODY_BYTES)
@@ -65,9 +65,9 @@ class Etsi:
 
     async def _status(self, caller: Caller, slave: str, request: web.Request) -> Json:
         self._desk.check_peer(caller, slave)
-        party, state = self._side.party, self._side.pool.state
+        party, state = self._node.party, self._node.pool.state
         stored = 0 if state.unconfirmed else state.lanes[SHARE[party]].level // KEY_BITS
-        capacity = self._side.settings.pool.capacity_bits // 2 // KEY_BITS
+        capacity = self._node.settings.pool.capacity_bits // 2 // KEY_BITS
         return {
             "source_KME_ID": DAEMON_NAMES[party],
             "target_KME_ID": DAEMON_NAMES[party.peer],
@@ -122,7 +122,7 @@ class Etsi:
         return {"keys": listed, **self._marked("key_container_extension")}
 
     def _marked(self, extension: str) -> Json:
-        return {extension: {"qkdpost_simulated": True}} if self._side.pool.state.simulated else {}
+        return {extension: {"qkdpost_simulated": True}} if self._node.pool.state.simulated else {}
 
 
 def _names_a_key(entry: object) -> bool:

@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 import grpc
 
 from common.pool.expiry import expire_twins
-from common.protocol.side import Side
+from common.protocol.node import Node
 from common.services.access import Access
 from common.services.audit import AuditLog
 from common.services.etsi import Etsi
@@ -23,23 +23,23 @@ OTHER_FILES = 2048  # the link's port, the dashboard, the pool and the input
 
 
 @asynccontextmanager
-async def serve_clients(side: Side, add_services: Callable[[grpc.aio.Server], None]) -> AsyncIterator[None]:
+async def serve_clients(node: Node, add_services: Callable[[grpc.aio.Server], None]) -> AsyncIterator[None]:
     """`add_services` may add more to the gRPC server. The same guard stands before them."""
-    service, pool = side.settings.service, side.pool
+    service, pool = node.settings.service, node.pool
     service.files.check()
     _allow_open_files(2 * service.max_connections + OTHER_FILES)
     async with AsyncExitStack() as stack:
-        access, audit = Access(side.settings), AuditLog(pool.folder, service.audit_bytes)
+        access, audit = Access(node.settings), AuditLog(pool.folder, service.audit_bytes)
         stack.callback(lambda: pool.apply(lambda _: audit.close()).cancel())  # after the deliveries that still wait
         desk = KeyDesk(pool, service, audit)
-        stack.callback(asyncio.create_task(expire_twins(pool, side.settings.pool.time_to_live_seconds)).cancel)
+        stack.callback(asyncio.create_task(expire_twins(pool, node.settings.pool.time_to_live_seconds)).cancel)
 
         if service.etsi_address is not None:
             listener = Listener(service.files, service.max_connections, service.idle_seconds)
-            etsi = Etsi(side, access, desk, listener.certificate_of)
+            etsi = Etsi(node, access, desk, listener.certificate_of)
             await stack.enter_async_context(listener.serving(service.etsi_address, etsi.application()))
 
-        add_key_pool = await key_pool_services(side, desk)
+        add_key_pool = await key_pool_services(node, desk)
 
         def add_all(server: grpc.aio.Server) -> None:
             add_key_pool(server)

@@ -8,7 +8,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from common.pool.delivery import Key
-from common.protocol.side import Side
+from common.protocol.node import Node
 from common.services.guard import Context, caller
 from common.services.key_desk import KeyDesk
 from common.services.status import status_of
@@ -23,12 +23,12 @@ WATCH_SECONDS = 0.1
 
 
 class KeyPool(KeyPoolServicer):
-    def __init__(self, side: Side, desk: KeyDesk) -> None:
-        self._side, self._desk = side, desk
-        self._default_peer = side.settings.service.peer_sae_id
+    def __init__(self, node: Node, desk: KeyDesk) -> None:
+        self._node, self._desk = node, desk
+        self._default_peer = node.settings.service.peer_sae_id
 
     async def GetStatus(self, request: wire.GetStatusRequest, context: Context) -> wire.Status:
-        return wire.Status(**status_of(self._side).model_dump(exclude_none=True))
+        return wire.Status(**status_of(self._node).model_dump(exclude_none=True))
 
     async def WatchStatus(self, request: wire.GetStatusRequest, context: Context) -> AsyncIterator[wire.Status]:
         last = None
@@ -38,7 +38,7 @@ class KeyPool(KeyPoolServicer):
             await asyncio.sleep(WATCH_SECONDS)
 
     async def ListBlocks(self, request: wire.ListBlocksRequest, context: Context) -> wire.BlockReports:
-        reports = list(self._side.pool.reports)[-request.limit :]
+        reports = list(self._node.pool.reports)[-request.limit :]
         return wire.BlockReports(blocks=[wire.BlockReport(**each.model_dump(exclude_none=True)) for each in reports])
 
     async def TakeKeys(self, request: wire.TakeKeysRequest, context: Context) -> wire.Keys:
@@ -57,15 +57,15 @@ def _reply(keys: list[Key]) -> wire.Keys:
     return reply
 
 
-async def key_pool_services(side: Side, desk: KeyDesk) -> Callable[[grpc.aio.Server], None]:
+async def key_pool_services(node: Node, desk: KeyDesk) -> Callable[[grpc.aio.Server], None]:
     checker = health.aio.HealthServicer()
     await checker.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)  # with or without the peer
     names = [SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME]
-    if isinstance(side.settings.input, GrpcInput):
+    if isinstance(node.settings.input, GrpcInput):
         names.append(INGEST_NAME)
 
     def add(server: grpc.aio.Server) -> None:
-        add_KeyPoolServicer_to_server(KeyPool(side, desk), server)
+        add_KeyPoolServicer_to_server(KeyPool(node, desk), server)
         health_pb2_grpc.add_HealthServicer_to_server(checker, server)
         reflection.enable_server_reflection(names, server)
 

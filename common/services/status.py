@@ -12,8 +12,8 @@ from common.errors import printable
 from common.kernels import cpu
 from common.pool.policy import FLOOR_TAGS
 from common.pool.state import SHARE, TAGS, PoolState
-from common.protocol.pacing import PATIENCE
-from common.protocol.side import Side
+from common.protocol.node import Node
+from common.protocol.scheduler import PATIENCE
 from common.reports import BlockReport, LinkState, Severity, Status
 from common.security.budget import zeta_of
 
@@ -32,21 +32,21 @@ HEADLINES: dict[LinkState, tuple[str, Severity]] = {
 }
 
 
-def status_of(side: Side) -> Status:
-    state, progress = side.pool.state, side.monitor.oldest()
-    link_state, reason = side.monitor.state()
+def status_of(node: Node) -> Status:
+    state, progress = node.pool.state, node.scheduler.progress()
+    link_state, reason = node.state()
     if link_state == "waiting_for_input":
-        reason = side.source.trouble() or reason
+        reason = node.source.trouble() or reason
     elif link_state == "running" and state.aborts_in_a_row:
         blocks = "the last block" if state.aborts_in_a_row == 1 else f"{state.aborts_in_a_row} blocks in a row"
-        reason = f"{blocks} gave no key: {side.pool.reports[-1].reason}"
+        reason = f"{blocks} gave no key: {node.pool.reports[-1].reason}"
     headline, severity = headline_of(link_state, state.aborts_in_a_row)
-    newest = list(islice(reversed(side.pool.reports), RATE_BLOCKS + 1))[::-1]
+    newest = list(islice(reversed(node.pool.reports), RATE_BLOCKS + 1))[::-1]
     tags = min((state.lanes[lane] for lane in TAGS.values()), key=lambda lane: lane.level)
     return Status(
-        party=side.party,
+        party=node.party,
         state=link_state,
-        headline=headline.format(peer=side.party.peer.title()),
+        headline=headline.format(peer=node.party.peer.title()),
         severity=severity,
         reason=reason,
         warnings=warnings_of(state, newest),
@@ -55,31 +55,31 @@ def status_of(side: Side) -> Status:
         progress=progress.part,
         net_bits_per_second=net_rate(newest),
         available_bits=state.available_bits,
-        takeable_bits=state.lanes[SHARE[side.party]].level,
-        capacity_bits=side.settings.pool.capacity_bits,
+        takeable_bits=state.lanes[SHARE[node.party]].level,
+        capacity_bits=node.settings.pool.capacity_bits,
         reserve_bits=state.reserve_bits,
         authentication_bits=tags.level,
         authentication_peak_bits=tags.peak,
-        floor_bits=FLOOR_TAGS * side.terms.tag_bits,
+        floor_bits=FLOOR_TAGS * node.terms.tag_bits,
         blocks_committed=state.blocks_committed,
         blocks_aborted=state.blocks_aborted,
         dropped_detections=state.dropped_detections,
         aborts_in_a_row=state.aborts_in_a_row,
         failed_tags=state.failed_tags,
-        epsilon=side.terms.budget.epsilon,
-        zeta=zeta_of(side.terms.budget.epsilon),
+        epsilon=node.terms.budget.epsilon,
+        zeta=zeta_of(node.terms.budget.epsilon),
         zeta_sum=state.zeta_sum,
         ledger={str(purpose): bits for purpose, bits in state.ledger.items()},
-        link_address=side.settings.link.address,
+        link_address=node.settings.link.address,
         version=_version(),
         instruction_set=cpu.current().name.lower(),
         peak_memory_bytes=peak_memory_bytes(),
-        input_kind=side.settings.input.kind if side.settings.input else "",
-        input=side.source.counters(),
-        input_trouble=side.source.trouble(),
-        input_notes=[printable(note) for note in side.source.notes()],
+        input_kind=node.settings.input.kind if node.settings.input else "",
+        input=node.source.counters(),
+        input_trouble=node.source.trouble(),
+        input_notes=[printable(note) for note in node.source.notes()],
         p_x=state.p_x,
-        recommended_p_x=side.recommended_p_x,
+        recommended_p_x=node.scheduler.recommended_p_x,
     )
 
 

@@ -5,7 +5,7 @@ import warnings
 
 from common.wire import ingest_pb2 as common_dot_wire_dot_ingest__pb2
 
-GRPC_GENERATED_VERSION = '1.86.0'
+GRPC_GENERATED_VERSION = '1.66.2'
 GRPC_VERSION = grpc.__version__
 _version_not_supported = False
 
@@ -18,14 +18,14 @@ except ImportError:
 if _version_not_supported:
     raise RuntimeError(
         f'The grpc package installed is at version {GRPC_VERSION},'
-        + ' but the generated code in common/wire/ingest_pb2_grpc.py depends on'
+        + f' but the generated code in common/wire/ingest_pb2_grpc.py depends on'
         + f' grpcio>={GRPC_GENERATED_VERSION}.'
         + f' Please upgrade your grpc module to grpcio>={GRPC_GENERATED_VERSION}'
         + f' or downgrade your generated code using grpcio-tools<={GRPC_VERSION}.'
     )
 
 
-class IngestStub:
+class IngestStub(object):
     """Missing associated documentation comment in .proto file."""
 
     def __init__(self, channel):
@@ -41,7 +41,7 @@ class IngestStub:
                 _registered_method=True)
 
 
-class IngestServicer:
+class IngestServicer(object):
     """Missing associated documentation comment in .proto file."""
 
     def Send(self, request_iterator, context):
@@ -68,7 +68,7 @@ def add_IngestServicer_to_server(servicer, server):
 
 
  # This class is part of an EXPERIMENTAL API.
-class Ingest:
+class Ingest(object):
     """Missing associated documentation comment in .proto file."""
 
     @staticmethod

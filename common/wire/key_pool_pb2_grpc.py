@@ -5,7 +5,7 @@ import warnings
 
 from common.wire import key_pool_pb2 as common_dot_wire_dot_key__pool__pb2
 
-GRPC_GENERATED_VERSION = '1.86.0'
+GRPC_GENERATED_VERSION = '1.66.2'
 GRPC_VERSION = grpc.__version__
 _version_not_supported = False
 
@@ -18,14 +18,14 @@ except ImportError:
 if _version_not_supported:
     raise RuntimeError(
         f'The grpc package installed is at version {GRPC_VERSION},'
-        + ' but the generated code in common/wire/key_pool_pb2_grpc.py depends on'
+        + f' but the generated code in common/wire/key_pool_pb2_grpc.py depends on'
         + f' grpcio>={GRPC_GENERATED_VERSION}.'
         + f' Please upgrade your grpc module to grpcio>={GRPC_GENERATED_VERSION}'
         + f' or downgrade your generated code using grpcio-tools<={GRPC_VERSION}.'
     )
 
 
-class KeyPoolStub:
+class KeyPoolStub(object):
     """Missing associated documentation comment in .proto file."""
 
     def __init__(self, channel):
@@ -61,7 +61,7 @@ class KeyPoolStub:
                 _registered_method=True)
 
 
-class KeyPoolServicer:
+class KeyPoolServicer(object):
     """Missing associated documentation comment in .proto file."""
 
     def GetStatus(self, request, context):
@@ -133,7 +133,7 @@ def add_KeyPoolServicer_to_server(servicer, server):
 
 
  # This class is part of an EXPERIMENTAL API.
-class KeyPool:
+class KeyPool(object):
     """Missing associated documentation comment in .proto file."""
 
     @staticmethod

@@ -24,8 +24,8 @@ DESCRIPTOR: _descriptor.FileDescriptor
 class Frame(_message.Message):
     """A piece of one message. A frame without data is a heartbeat, which can only end the session.
 
-    The first twelve messages each way are the admission: a challenge, a proof, a Standing, a refusal, and eight that
-    time the line (common/link/admission.py). Every later one is an envelope (common/link/authentication.py): 8 bytes of
+    The first twelve messages each way are the admission: a challenge, a proof, an Introduction, a Refusal, and eight
+    that time the line (common/link/admission.py). Every later one is an envelope (common/link/authentication.py): 8 bytes of
     pad offset, big-endian; the tag; and a serialized PeerMessage.
     """
 
@@ -55,8 +55,8 @@ class Frame(_message.Message):
 Global___Frame: _TypeAlias = Frame  # noqa: Y015
 
 @_typing.final
-class Standing(_message.Message):
-    """Where one side stands. It can only lead to a refusal."""
+class Introduction(_message.Message):
+    """One side's settings and counters. It can only lead to a refusal."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -134,7 +134,32 @@ class Standing(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Standing: _TypeAlias = Standing  # noqa: Y015
+Global___Introduction: _TypeAlias = Introduction  # noqa: Y015
+
+@_typing.final
+class Refusal(_message.Message):
+    """Empty if this side can go on."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REASON_FIELD_NUMBER: _builtins.int
+    STARVED_FIELD_NUMBER: _builtins.int
+    reason: _builtins.str
+    starved: _builtins.bool
+    """the pool cannot pay for a block"""
+    def __init__(
+        self,
+        *,
+        reason: _builtins.str = ...,
+        starved: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["reason", b"reason", "starved", b"starved"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Refusal: _TypeAlias = Refusal  # noqa: Y015
 
 @_typing.final
 class PeerMessage(_message.Message):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from common.kernels.bits import Bits
-from common.protocol.costs import BATCH_CLICKS
+from common.planning.costs import BATCH_CLICKS
 from common.sources.interface import AliceSource, Batch, BobSource, Match, Records, Stamps
 
 ERROR_RATE = 0.04

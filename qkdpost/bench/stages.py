@@ -12,7 +12,7 @@ from common.kernels.bits import Bits
 from common.kernels.sifting import decode_stamps, encode_stamps
 from common.kernels.tag import HashKey
 from common.kernels.toeplitz import toeplitz_hash
-from common.protocol.costs import BATCH_CLICKS
+from common.planning.costs import BATCH_CLICKS
 from common.protocol.sifted import Sifted
 from common.reconcile.interface import Method, Task
 from common.reconcile.reconciler import for_alice, for_bob

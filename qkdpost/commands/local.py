@@ -11,6 +11,7 @@ import typer
 from common.errors import InputError
 from common.files import write_private
 from common.party import Party
+from common.security.counts import MAX_USEFUL_ERROR_RATE
 from qkdpost.commands.experiment import Distance, Source, simulation_of
 from qkdpost.commands.imperfections import imperfections_of, takes_imperfections
 from qkdpost.commands.inspect import BobMapOption, FormatOption, LayoutOption, MapOption, layout_from
@@ -37,7 +38,6 @@ if TYPE_CHECKING:
     from qkdpost.local_link import LocalRun
 
 DEMO_ERROR_RATE = 0.04  # the paper's example
-MAX_USEFUL_ERROR_RATE = 0.11
 MAX_FILE_BLOCK = 100_000_000
 
 Out = Annotated[

@@ -11,10 +11,10 @@ from tempfile import TemporaryDirectory
 
 from common.errors import KeyRefused, QkdpostError, Unreachable
 from common.party import Party
-from common.pool.books import MAX_USEFUL_ERROR_RATE
 from common.pool.delivery import MAX_REQUEST_BITS
 from common.pool.key_id import MAX_KEY_BITS
 from common.reports import Status
+from common.security.counts import MAX_USEFUL_ERROR_RATE
 from common.site.provision import DEFAULT_PRE_SHARED_BITS, Site, Table, provision
 from common.site.settings import MAX_BLOCK_DETECTIONS
 from qkdpost.client import Client

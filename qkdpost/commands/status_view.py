@@ -9,8 +9,8 @@ from rich.table import Table
 from rich.text import Text
 
 from common.errors import Unreachable, printable
-from common.pool.books import MAX_USEFUL_ERROR_RATE
 from common.reports import BlockReport, Severity, Status
+from common.security.counts import MAX_USEFUL_ERROR_RATE
 
 TREND_BLOCKS = 40
 BAR_CELLS = 16

@@ -7,9 +7,9 @@ import pytest
 
 from common.errors import KeyRefused
 from common.kernels.bits import Bits
-from common.pool import books
+from common.pool import transactions
 from common.pool.pool import create_pools, open_pool
-from common.pool.state import Lane, Pending
+from common.pool.state import Lane, PreSharedKey
 from common.services.access import Caller
 from common.services.audit import FIELDS, AuditLog, read_audit_log
 from common.services.key_desk import KeyDesk
@@ -52,7 +52,7 @@ def test_a_torn_line_costs_no_other(tmp_path):
 async def test_no_key_is_spent_while_the_log_cannot_be_written(tmp_path):
     create_pools({ALICE: tmp_path / "state"}, 2**15, True)
     pool = open_pool(tmp_path / "state", ALICE, True)
-    await pool.apply(books.deposit, Bits.random(256), {Lane.ALICE_SHARE: 256}, Pending(), None)
+    await pool.apply(transactions.deposit, PreSharedKey(Bits.random(256)), {Lane.ALICE_SHARE: 256})
     audit, caller = AuditLog(pool.folder, MAX_BYTES), Caller("a", "1", 0, ())
     desk = KeyDesk(pool, Service(address="127.0.0.1:1", peer_sae_id="b"), audit)
     shutil.rmtree(pool.folder / "audit")

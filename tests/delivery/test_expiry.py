@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from common.kernels.bits import Bits
-from common.pool import books, delivery, expiry
+from common.pool import delivery, expiry, transactions
 from common.pool.key_id import KeyIds, Place
 from common.pool.pool import create_pools
-from common.pool.state import Lane, Pending, Purpose
+from common.pool.state import Lane, PreSharedKey, Purpose
 from common.pool.store import Store
 from qkdpost import KeyNotFound
 from tests.support.daemons import ALICE, BOB, eventually
@@ -24,7 +24,7 @@ def bobs_store(folder, bits):
     create_pools({BOB: folder / "state"}, 2**15, True)
     store = Store(folder / "state")
     with store.transaction():
-        books.deposit(store, Bits.random(bits), {SHARE: bits}, Pending(), None)
+        transactions.deposit(store, PreSharedKey(Bits.random(bits)), {SHARE: bits})
     return store
 
 
@@ -48,7 +48,7 @@ def test_a_key_lives_its_time_and_then_goes(tmp_path_factory, steps):
             now += seconds
             taken_at += [now] * taken
             if is_told:
-                books.note_peer_share(store, 256 * len(taken_at))
+                transactions.note_peer_share(store, 256 * len(taken_at))
             tick(store, seconds)
             head = store.state.lanes[SHARE].head
             assert not head or now - taken_at[head // 256 - 1] >= TTL - 1e-9
@@ -56,7 +56,7 @@ def test_a_key_lives_its_time_and_then_goes(tmp_path_factory, steps):
             if taken_at and (number := number % len(taken_at)) not in fetched and 256 * number >= head:
                 fetch(store, number)
                 fetched.add(number)
-        books.note_peer_share(store, 256 * len(taken_at))
+        transactions.note_peer_share(store, 256 * len(taken_at))
         for _ in range(expiry.MARKS + 2):
             tick(store, TTL / expiry.MARKS)
     lane, ledger = store.state.lanes[SHARE], store.state.ledger
@@ -69,12 +69,12 @@ def test_a_key_lives_its_time_and_then_goes(tmp_path_factory, steps):
 def test_a_pending_deposit_is_left_alone(tmp_path):
     store = bobs_store(tmp_path, 256)
     with store.transaction():
-        books.hold(store, Bits.random(512), {SHARE: 512}, Pending(), None)
+        transactions.hold(store, PreSharedKey(Bits.random(512)), {SHARE: 512})
         fetch(store, 2)
         for _ in range(3):
             tick(store, TTL)
         assert (store.state.lanes[SHARE].head, store.state.lanes[SHARE].holes) == (256, 256)
-        books.release(store)
+        transactions.release(store)
         for _ in range(2):
             tick(store, TTL)
     assert (store.state.lanes[SHARE].head, store.state.ledger[Purpose.EXPIRED]) == (768, 512)
@@ -85,8 +85,8 @@ def test_the_file_stops_growing_when_twins_are_never_fetched(tmp_path):
     store, sizes = bobs_store(tmp_path, 8), []
     for _ in range(40):
         with store.transaction():
-            books.deposit(store, Bits.random(2**18), {SHARE: 2**18}, Pending(), None)
-            books.note_peer_share(store, store.state.lanes[SHARE].tail)
+            transactions.deposit(store, PreSharedKey(Bits.random(2**18)), {SHARE: 2**18})
+            transactions.note_peer_share(store, store.state.lanes[SHARE].tail)
             tick(store, TTL / 4)
         sizes.append(sum(path.stat().st_size for path in store.folder.iterdir()))
     store.close()

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from common.errors import StoreError
 from common.kernels.bits import Bits
 from common.party import Party
-from common.pool import books
+from common.pool import transactions
 from common.pool.pool import create_pools
-from common.pool.state import Lane, Pending
+from common.pool.state import Lane, PreSharedKey
 from common.pool.store import CHUNK_BITS, DATABASE, FORMAT_VERSION, BitsGone, Store
 
 SHARE = Lane.BOB_SHARE
@@ -35,7 +35,7 @@ def refusal(folder):
 
 def deposit(store, bits):
     with store.transaction():
-        books.deposit(store, Bits.random(bits), {SHARE: bits}, Pending(), None)
+        transactions.deposit(store, PreSharedKey(Bits.random(bits)), {SHARE: bits})
 
 
 @given(st.lists(st.integers(0, 2 * CHUNK_BITS + 9), min_size=6, max_size=6))

@@ -37,7 +37,7 @@ async def record_a_session(settings, tls):
     node = make_node(settings, pool, SimulatedBob(settings.input))
     async with dial(settings.link.address, tls, settings.link.server_name) as stream:
         session = asyncio.create_task(node.attend(recorder := Recorder(stream)))
-        while node.side.monitor.state()[0] != "pool_full":  # noqa: ASYNC110
+        while node.state()[0] != "pool_full":  # noqa: ASYNC110
             await asyncio.sleep(0.05)
         session.cancel()
         await asyncio.wait([session])

@@ -93,7 +93,7 @@ class FuzzedWorld(World):
             return min(self.closed()) >= 3
         sides = zip(self.processes.values(), self.closed(), self.since[1], strict=True)
         moved_on = all(
-            now > then + 1 or process.node.side.monitor.state()[0] in ("connecting", "refused", "starved", "finished")
+            now > then + 1 or process.node.state()[0] in ("connecting", "refused", "starved", "finished")
             for process, now, then in sides
         )
         assert moved_on or self.now() < self.since[0] + HANG_SECONDS, "a side hangs"

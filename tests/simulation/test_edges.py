@@ -104,7 +104,7 @@ def test_strings_that_never_agree_are_given_up(monkeypatch):
 def test_a_host_that_computes_wrongly_cannot_split_the_pools(monkeypatch):
     async def amplify(block, *arguments, real=Block.amplify):
         key = await real(block, *arguments)
-        return ~key if block.side.party is Party.BOB else key
+        return ~key if block.party is Party.BOB else key
 
     monkeypatch.setattr(Block, "amplify", amplify)
     assert "computes wrongly" in one_block().reason

@@ -5,7 +5,7 @@ from functools import cache
 
 import pytest
 
-from common.pool import books, delivery
+from common.pool import delivery, transactions
 from common.pool.state import SHARE, Purpose
 from common.protocol import commit
 from tests.simulation.schedules import random_faults, single_faults
@@ -62,7 +62,7 @@ def take_off_the_books(store, bits, take=delivery.take_bits):
 
 async def always_release(pool, peer):
     if pool.state.pending is not None:
-        await pool.apply(books.release)
+        await pool.apply(transactions.release)
 
 
 def crashes(party, event, numbers):
@@ -76,8 +76,8 @@ HELLO_LOST = Schedule({(BOB, "message", HELLO): "drop", (BOB, "sent", HELLO): "c
 @pytest.mark.parametrize(
     ("module", "name", "broken", "schedules", "finding"),
     [
-        (books, "reserve", reserve_in_memory_only, [HELLO_LOST], "a pad bit of bob_tags was used twice"),
-        (books, "claim_input", claim_nothing, [Schedule()], "a raw bit was distilled twice"),
+        (transactions, "reserve", reserve_in_memory_only, [HELLO_LOST], "a pad bit of bob_tags was used twice"),
+        (transactions, "claim_input", claim_nothing, [Schedule()], "a raw bit was distilled twice"),
         (delivery, "take_bits", take_and_keep, [Schedule()], "a key was delivered twice"),
         (delivery, "take_bits", take_off_the_books, [Schedule()], "alice's ledger does not add up"),
         (

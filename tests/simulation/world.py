@@ -149,7 +149,7 @@ class Process:
                 hers.other, his.other = his, hers
                 alice.spawn(alice.attend(hers))
                 if await self.attend(his):
-                    await asyncio.sleep(self.node.pause_seconds)
+                    await asyncio.sleep(self.node.scheduler.redial_seconds())
             await asyncio.sleep(0.05 if self.world.now() < 30 else 2)
 
     async def _use_keys(self):
@@ -271,7 +271,7 @@ class World:
             top_up.stage(fresh, self.folders[party])
 
     def status(self, party):
-        return status_of(self.processes[party].node.side)
+        return status_of(self.processes[party].node)
 
     def reports(self, party=ALICE):
         return list(self.processes[party].pool.reports)
@@ -386,7 +386,7 @@ def simulate(schedule, make_world=World, audit=True, script=None):
     with (
         TemporaryDirectory(dir=MEMORY) as folder,
         mock.patch("os.urandom", random.Random(schedule.seed + 1).randbytes),
-        mock.patch("common.protocol.standing.SPARE_DISK_BYTES", 0),
+        mock.patch("common.protocol.commit.SPARE_DISK_BYTES", 0),
         asyncio.Runner(loop_factory=VirtualLoop) as runner,
     ):
         # A crashed process leaves failed tasks that nobody waits for. Live ones are watched by `Process.spawn`.

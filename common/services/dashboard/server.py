@@ -16,7 +16,7 @@ from aiohttp import hdrs, web
 from aiohttp.http import HttpProcessingError
 
 from common.errors import InputError
-from common.protocol.side import Side
+from common.protocol.node import Node
 from common.reports import BlockReport, Status
 from common.services import export, metrics
 from common.services.status import status_of
@@ -49,12 +49,12 @@ _http_log.addFilter(lambda record: not (record.exc_info and isinstance(record.ex
 
 
 @asynccontextmanager
-async def serving_dashboard(side: Side) -> AsyncIterator[None]:
-    if (settings := side.settings.dashboard) is None:
+async def serving_dashboard(node: Node) -> AsyncIterator[None]:
+    if (settings := node.settings.dashboard) is None:
         yield
         return
     host, port = split_address(settings.address)
-    app = application(lambda: status_of(side), lambda: list(side.pool.reports), [host, *settings.host_names])
+    app = application(lambda: status_of(node), lambda: list(node.pool.reports), [host, *settings.host_names])
     runner = web.AppRunner(app, access_log=None, logger=_http_log, shutdown_timeout=STOP_SECONDS, auto_decompress=False)
     await runner.setup()
 

@@ -1,17 +1,15 @@
 """Every way in which the link changes the pool. Each function runs inside a transaction of the store."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from common.kernels.bits import Bits
-from common.pool.state import RESERVE, SHARE, Allotment, Lane, Pending, Purpose
+from common.pool.state import RESERVE, SHARE, Allotment, BlockKey, Lane, Pending, PoolChange, PreSharedKey, Purpose
 from common.pool.store import Store
 from common.reports import BlockReport
+from common.security.counts import MAX_USEFUL_ERROR_RATE, bias_of
 
 INTERRUPTED = "the block was interrupted, and its detections were dropped"
-# Past this error rate BB84 gives no key, so such a block says nothing about the next good one.
-MAX_USEFUL_ERROR_RATE = 0.11
 
 
 @dataclass(frozen=True)
@@ -31,17 +29,17 @@ def reserve(store: Store, lane: Lane, start: int, stop: int) -> Bits:
 
 
 def mark_used(store: Store, lane: Lane, stop: int) -> None:
-    books = store.state.lanes[lane]
-    books.reserved = max(books.reserved, stop)
+    lane_state = store.state.lanes[lane]
+    lane_state.reserved = max(lane_state.reserved, stop)
 
 
 def settle(store: Store, spendings: Iterable[Spending]) -> None:
     """Erases the pad that was used, and frees what was reserved and not used."""
     for spending in spendings:
-        books = store.state.lanes[spending.lane]
-        erased = store.erase(spending.lane, books.head, spending.position)
-        books.head = books.reserved = spending.position
-        books.peak = max(books.peak, books.level)
+        lane_state = store.state.lanes[spending.lane]
+        erased = store.erase(spending.lane, lane_state.head, spending.position)
+        lane_state.head = lane_state.reserved = spending.position
+        lane_state.peak = max(lane_state.peak, lane_state.level)
         for purpose, bits in spending.purposes.items():
             store.state.ledger[purpose] += bits
         store.state.ledger[Purpose.SKIPPED] += erased - sum(spending.purposes.values())
@@ -79,20 +77,23 @@ def skip_to_block(store: Store, number: int) -> None:
     store.state.next_block = max(store.state.next_block, number)
 
 
-def hold(store: Store, key: Bits, allotment: Allotment, pending: Pending, report: BlockReport | None) -> None:
+def hold(store: Store, change: PoolChange, allotment: Allotment) -> None:
     """Stores a deposit without making it usable."""
-    state = store.state
+    state, key = store.state, change.key
     if state.pending is not None or sum(allotment.values()) != len(key):
         raise AssertionError("a deposit must be whole, and the only one pending")
     position = 0
     for lane in Lane:
-        books, bits = state.lanes[lane], allotment.get(lane, 0)
-        store.write(lane, books.tail, key[position : position + bits])
-        books.stored = books.tail + bits
+        lane_state, bits = state.lanes[lane], allotment.get(lane, 0)
+        store.write(lane, lane_state.tail, key[position : position + bits])
+        lane_state.stored = lane_state.tail + bits
         position += bits
-    state.pending = pending
-    if report is not None:
-        state.open_blocks[report.block] = report
+    match change:
+        case BlockKey(report=report):
+            state.pending = Pending(block=report.block)
+            state.open_blocks[report.block] = report
+        case PreSharedKey(top_up_id=top_up_id):
+            state.pending = Pending(top_up_id=top_up_id.hex() or None)
 
 
 def release(store: Store) -> None:
@@ -101,9 +102,9 @@ def release(store: Store) -> None:
     if state.pending is None:
         raise AssertionError("no deposit is pending")
     income = Purpose.PRE_SHARED if state.pending.block is None else Purpose.DISTILLED
-    for books in state.lanes.values():
-        state.ledger[income] += books.stored - books.tail
-        books.tail = books.stored
+    for lane_state in state.lanes.values():
+        state.ledger[income] += lane_state.stored - lane_state.tail
+        lane_state.tail = lane_state.stored
     pending, state.pending = state.pending, None
     state.deposits += 1
     if pending.top_up_id is not None:
@@ -112,19 +113,19 @@ def release(store: Store) -> None:
         close_block(store, state.open_blocks[pending.block])
 
 
-def deposit(store: Store, key: Bits, allotment: Allotment, pending: Pending, report: BlockReport | None) -> None:
+def deposit(store: Store, change: PoolChange, allotment: Allotment) -> None:
     """Stores a deposit that the peer holds already."""
-    hold(store, key, allotment, pending, report)
+    hold(store, change, allotment)
     release(store)
 
 
 def discard(store: Store) -> None:
     """The peer never stored the pending deposit, and now never will."""
     state = store.state
-    for lane, books in state.lanes.items():
-        erased = store.erase(lane, books.tail, books.stored)
-        books.holes -= books.stored - books.tail - erased
-        books.stored = books.tail
+    for lane, lane_state in state.lanes.items():
+        erased = store.erase(lane, lane_state.tail, lane_state.stored)
+        lane_state.holes -= lane_state.stored - lane_state.tail - erased
+        lane_state.stored = lane_state.tail
     if state.pending is not None and state.pending.block is not None:
         report = state.open_blocks[state.pending.block]
         report.lost_bits += report.key_bits + report.salvaged_bits - report.net_bits
@@ -142,12 +143,13 @@ def close_block(store: Store, report: BlockReport) -> None:
         state.aborts_in_a_row = 0
     else:
         state.blocks_aborted += 1
-        state.aborts_in_a_row += not report.reason.startswith(INTERRUPTED)
+        if not report.reason.startswith(INTERRUPTED):
+            state.aborts_in_a_row += 1
         state.dropped_detections += report.detections
     if report.error_rate is not None and report.error_rate < MAX_USEFUL_ERROR_RATE:
         state.error_rate = report.error_rate
     if report.n_x and report.n_z:
-        state.p_x = 1 / (1 + math.sqrt(report.n_z / report.n_x))
+        state.p_x = bias_of(report.n_x, report.n_z)
     state.zeta_sum += report.zeta
     store.add_report(report.model_copy(update={"zeta_sum": state.zeta_sum}))
 

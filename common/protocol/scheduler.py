@@ -1,0 +1,235 @@
+"""When each block begins, how large it is, and how it is closed. Only the scheduler knows of more than one block."""
+
+import asyncio
+import os
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count
+from typing import NoReturn
+
+from common.errors import BlockAborted, PeerFault, QkdpostError
+from common.link.channel import Channel
+from common.link.connection import Connection
+from common.party import Party
+from common.planning.block_size import Levels, Sizer
+from common.pool import transactions
+from common.pool.pool import Pool
+from common.pool.state import RESERVE, SHARE, TAGS, Lane, PoolState
+from common.protocol import commit, top_up
+from common.protocol.account import Account
+from common.protocol.block import Block, InputEnded
+from common.protocol.monitor import INPUT_STEP, READY_STEP, Monitor, Progress
+from common.protocol.terms import Terms
+from common.reconcile.interface import ReconciliationFailed
+from common.site.settings import Settings
+from common.wire.link_pb2 import Abort, Ready
+
+Steps = Callable[[Block], Awaitable[None]]
+"""One side's state machine."""
+
+MAX_DEFAULT_THREADS = 8
+PATIENCE = 2  # failures in a row that bring no pause
+PAUSE_DOUBLINGS = 16  # as a tag lane goes from its peak to nothing
+MAX_HALVINGS = 20  # of a block's size, while sessions keep breaking
+LONG_SESSION_SECONDS = 600  # one that lasts this long does not count as broken
+
+
+@dataclass(frozen=True)
+class _OpenBlock:
+    block: Block
+    channel: Channel
+    account: Account
+    has_turn: asyncio.Event  # all earlier blocks are closed, and this one is sifted
+    closed: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Scheduler:
+    def __init__(
+        self, settings: Settings, terms: Terms, pool: Pool, monitor: Monitor, steps: Steps, chooses_bias: bool
+    ) -> None:
+        self.recommended_p_x: float | None = None
+        self._settings, self._terms, self._pool, self._monitor = settings, terms, pool, monitor
+        self._steps, self._chooses_bias = steps, chooses_bias
+        self._is_alice = settings.party is Party.ALICE
+        hardware, rate = terms.security.imperfections.hardware(terms.detections), settings.blocks.expected_error_rate
+        self._sizer = Sizer(terms.analysis, hardware, terms.costs, terms.detections, terms.encrypts_parities, rate)
+        threads = settings.compute.threads or max(1, min(MAX_DEFAULT_THREADS, (os.cpu_count() or 1) // 2))
+        verification_key = pool.secrets.verification_hash_key(terms.tag_bits)
+        self._new_block = partial(Block, terms, pool, self._sizer, verification_key, threads)
+        self._open: list[_OpenBlock] = []  # the oldest first
+        self._blocks_begun = 0
+        self._broken_sessions = 0  # that spent tags, since the last block that gave key
+
+    def progress(self) -> Progress:
+        return self._open[0].block.progress if self._open else Progress()
+
+    def redial_seconds(self) -> float:
+        """Each session costs a tag, so they must not break in quick succession for ever."""
+        return self._pause_seconds(self._broken_sessions)
+
+    async def next_size(self, levels: Levels) -> int:
+        """The detections of the next block. Raises Starved if the reserve cannot pay for any."""
+        state, halvings = self._pool.state, min(MAX_HALVINGS, max(0, self._broken_sessions - PATIENCE))
+        fixed_p_x = None if self._chooses_bias else state.p_x
+        return await asyncio.to_thread(self._sizer.size, state, levels, fixed_p_x, halvings)
+
+    @asynccontextmanager
+    async def session(self, connection: Connection) -> AsyncIterator[asyncio.TaskGroup]:
+        """Listens to the peer. The first error of any task ends them all, and the open blocks are dropped."""
+        self._broken_sessions += 1
+        self._monitor.set("running")
+        start, cause = time.monotonic(), "the daemon stopped"
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(connection.listen())
+                yield tasks
+        except ExceptionGroup as errors:
+            expected, bugs = errors.split(QkdpostError)
+            if bugs or not expected:
+                raise
+            cause = str(expected.exceptions[0])
+            raise expected.exceptions[0] from None
+        finally:
+            for each in self._open:  # A cancelled session cannot wait for these.
+                report = each.account.aborted_report(f"{transactions.INTERRUPTED}: {cause}")
+                self._pool.apply_without_waiting(transactions.interrupt, report)
+            self._pool.apply_without_waiting(transactions.settle, connection.spendings())
+            self._pool.apply_without_waiting(transactions.close_open_blocks)
+            self._open = []
+            if time.monotonic() - start > LONG_SESSION_SECONDS:
+                self._broken_sessions = 0
+
+    async def make_blocks(self, connection: Connection, greeting: Channel, tasks: asyncio.TaskGroup) -> NoReturn:
+        """A block may be sifted while the one before it is distilled, but goes no further."""
+        previous: _OpenBlock | None = None
+        for number in count(self._pool.state.next_block):
+            channel = connection.open(number)
+            if previous is None:  # the first block pays for the greeting, so that the reports explain every bit
+                channel.messages, channel.hashed_bits = greeting.messages, greeting.hashed_bits
+            await self._wait_until_due(connection, channel.has_message, previous)
+            account, has_turn = Account(self._terms, channel, self._pool.state), asyncio.Event()
+            wait_for_turn = partial(_take_turn, [each.closed for each in self._open], has_turn)
+            previous = _OpenBlock(
+                self._new_block(connection, channel, account, wait_for_turn), channel, account, has_turn
+            )
+            self._open.append(previous)
+            tasks.create_task(self._run(connection, previous))
+            await has_turn.wait()
+        raise AssertionError("block numbers do not end")
+
+    async def _wait_until_due(
+        self, connection: Connection, peer_began: asyncio.Event, previous: _OpenBlock | None
+    ) -> None:
+        """A block begins when either side has room for key. Only Alice starts one early, and Bob goes along."""
+        input_ended = previous is not None and previous.block.is_last
+        if input_ended or self._blocks_begun == self._settings.blocks.limit:
+            if previous is not None:
+                await previous.closed.wait()
+            self._monitor.set("finished", "the input has ended" if input_ended else "blocks.limit is reached")
+            await asyncio.Event().wait()
+
+        or_when_alice_does = [] if self._is_alice else [peer_began.wait]
+        if previous is not None and not self._may_overlap(connection, previous.block):
+            await _first(previous.closed.wait, *or_when_alice_does)
+        aborts = self._pool.state.aborts_in_a_row
+        if pause := self._pause_seconds(aborts):
+            self._monitor.set("backing_off", f"{aborts} blocks in a row gave no key: {self._pool.reports[-1].reason}")
+            await _first(lambda: asyncio.sleep(pause), *or_when_alice_does)
+        if not self._has_room(self._pool.state) and not peer_began.is_set():
+            self._monitor.set("pool_full", "the pool is full; the link goes on when clients take key")
+            await _first(peer_began.wait, lambda: self._pool.until(self._has_room))
+
+    def _has_room(self, state: PoolState, coming_bits: int = 0) -> bool:
+        return 2 * state.lanes[SHARE[state.party]].level + coming_bits < self._settings.pool.capacity_bits
+
+    def _may_overlap(self, connection: Connection, previous: Block) -> bool:
+        state = self._pool.state
+        return (
+            self._is_alice
+            and not state.aborts_in_a_row
+            and self._broken_sessions <= PATIENCE
+            and self._has_room(state, previous.detections)
+            and self._sizer.is_comfortable(state, connection.levels())
+        )
+
+    def _pause_seconds(self, failures: int) -> float:
+        """A second after a few failures in a row, and more the more of the reserve they have cost.
+
+        It doubles with each sixteenth of the tags. One block may stake half the parities, so those count by ratio.
+        """
+        if failures <= PATIENCE:
+            return 0
+        lanes = self._pool.state.lanes
+        left = {lane: max(1, lanes[lane].level) / lanes[lane].peak for lane in RESERVE}
+        tags_lost = 1 - min(left[lane] for lane in TAGS.values())
+        seconds = max(2 ** (PAUSE_DOUBLINGS * tags_lost), left[Lane.PARITIES] ** -4)
+        return min(self._settings.blocks.max_backoff_seconds, seconds)
+
+    async def _run(self, connection: Connection, current: _OpenBlock) -> None:
+        pool, block = self._pool, current.block
+        try:
+            await self._begin(connection, current)
+            await self._steps(block)
+        except InputEnded:
+            await block.wait_for_turn()
+        except (BlockAborted, ReconciliationFailed) as error:
+            await current.channel.abort(Abort(reason=str(error), error_rate=error.error_rate))
+            await block.wait_for_turn()
+            await pool.apply(transactions.close_block, current.account.aborted_report(str(error), error.error_rate))
+        await pool.apply(transactions.settle, connection.spendings())
+        if pool.reports and (report := pool.reports[-1]).block == current.channel.block:
+            self._monitor.tell(report)
+            if report.outcome == "key":
+                self._broken_sessions = 0
+        connection.close(current.channel)
+        self._open.remove(current)
+        current.closed.set()
+        if pool.state.error_rate is not None and self._terms.records != "sifted":
+            self.recommended_p_x = await self._best_p_x(self._terms.detections)
+
+    async def _begin(self, connection: Connection, current: _OpenBlock) -> None:
+        pool, block = self._pool, current.block
+        commit.check_disk(pool, self._terms.detections)
+        own = Ready(top_up_id=await top_up.staged_id(pool))
+        if self._is_alice:
+            own.detections = await self.next_size(connection.levels())
+            own.p_x = await self._best_p_x(own.detections) if self._chooses_bias else 0.5
+        own.share_head = pool.state.lanes[SHARE[pool.state.party]].head
+        await block.send(own)
+        block.step(READY_STEP)
+        peer = await block.receive(Ready, patient=True)
+        alices = own if self._is_alice else peer
+        if not (1 <= alices.detections <= self._terms.detections and 0 <= alices.p_x <= 1):
+            raise PeerFault("the peer asks for a block outside the terms")
+        block.size, block.p_x = alices.detections, alices.p_x
+        if peer.share_head > pool.state.peer_share_head:
+            await pool.apply(transactions.note_peer_share, peer.share_head)
+        if own.top_up_id and own.top_up_id == peer.top_up_id:
+            for earlier in self._open[: self._open.index(current)]:
+                await earlier.closed.wait()
+            await top_up.add(pool, current.channel, self._terms.detections)
+            await pool.apply(transactions.settle, connection.spendings())
+        self._blocks_begun += 1
+        self._monitor.set("running")
+        block.step(INPUT_STEP)
+
+    async def _best_p_x(self, detections: int) -> float:
+        return await asyncio.to_thread(self._sizer.best_p_x, detections, self._pool.state)
+
+
+async def _take_turn(earlier_closed: list[asyncio.Event], has_turn: asyncio.Event) -> None:
+    for closed in earlier_closed:
+        await closed.wait()
+    has_turn.set()
+
+
+async def _first(*waits: Callable[[], Awaitable[object]]) -> None:
+    tasks = [asyncio.ensure_future(wait()) for wait in waits]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
