@@ -58,20 +58,20 @@ test-sanitizers: setup
 	LD_PRELOAD=$(ASAN_LIBRARY) ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=print_stacktrace=1 PYTHONMALLOC=malloc \
 		$(BIN)/python -P -m pytest --override-ini pythonpath="build/sanitized/lib ." --capture=sys \
 		tests/kernels/check_sanitized.py $(wildcard tests/kernels/test_*.py) tests/reconcile \
-		tests/sources/timetags/test_tag_events.py tests/sources/test_patterns.py \
-		tests/sources/readers/test_tables.py tests/sources/readers/test_fuzz.py
+		tests/pairing/timetags/test_tag_events.py tests/records/test_patterns.py \
+		tests/formats/test_tables.py tests/formats/test_fuzz.py
 
 fuzz-readers: setup
-	$(BIN)/python -m tests.sources.readers.fuzz 0 100000
+	$(BIN)/python -m tests.formats.fuzz 0 100000
 
 fuzz-reconciliation:
 	QKDPOST_FUZZ_ROUNDS=3000 $(MAKE) test-sanitizers
 
 simulate: setup
-	$(BIN)/python -m tests.simulation faults 10000
+	$(BIN)/python -m tests.protocol faults 10000
 
 fuzz: setup
-	$(BIN)/python -m tests.simulation fuzz 4000
+	$(BIN)/python -m tests.protocol fuzz 4000
 
 .PHONY: attacks
 attacks: setup
@@ -82,7 +82,7 @@ soak: setup
 
 .PHONY: soak-delivery
 soak-delivery: setup
-	QKDPOST_SOAK_KILLS=30 $(BIN)/python -m pytest tests/delivery/test_crashes.py
+	QKDPOST_SOAK_KILLS=30 $(BIN)/python -m pytest tests/services/test_crashes.py
 
 lint: setup
 	$(BIN)/ruff check .
@@ -96,8 +96,8 @@ $(GENERATOR)/installed: proto/requirements.txt
 	$(GENERATOR)/bin/python -m pip install --quiet --no-deps --only-binary :all: --requirement $<
 	touch $@
 
-# The generated modules live in common/wire, so the .proto files are compiled under that name.
-generate = PATH="$(abspath $(GENERATOR))/bin:$$PATH" python -m grpc_tools.protoc -Icommon/wire=proto \
+# The generated modules are imported from qkdpost.common.wire, so the .proto files are compiled under that name.
+generate = PATH="$(abspath $(GENERATOR))/bin:$$PATH" python -m grpc_tools.protoc -Iqkdpost/common/wire=proto \
 	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) --mypy_grpc_out=quiet:$(1) proto/*.proto
 
 proto: $(GENERATOR)/installed
@@ -106,7 +106,7 @@ proto: $(GENERATOR)/installed
 check-proto: $(GENERATOR)/installed
 	rm -rf build/proto && mkdir -p build/proto
 	$(call generate,build/proto)
-	diff --recursive --exclude=__init__.py --exclude=__pycache__ build/proto/common/wire common/wire
+	diff --recursive --exclude=__init__.py --exclude=__pycache__ build/proto/qkdpost/common/wire common/wire
 
 settings-page: setup
 	$(BIN)/python -m tests.support.settings_page > docs/settings.md

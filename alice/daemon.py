@@ -4,14 +4,14 @@ import asyncio
 from collections.abc import Callable
 from functools import partial
 
-from alice.machine import distill
-from common.link.stream import Stream
-from common.link.transport import listen
-from common.pool.pool import Pool
-from common.protocol.node import Node
-from common.services.daemon import open_site, serve_site
-from common.site.settings import Settings
-from common.sources.interface import AliceSource
+from qkdpost.alice.machine import distill
+from qkdpost.common.link.stream import Stream
+from qkdpost.common.link.transport import listen
+from qkdpost.common.pool.pool import Pool
+from qkdpost.common.protocol.node import Node
+from qkdpost.common.records.source import AliceSource
+from qkdpost.common.services.daemon import open_site, serve_site
+from qkdpost.common.site.settings import Settings
 
 
 def make_node(settings: Settings, pool: Pool, source: AliceSource) -> Node:

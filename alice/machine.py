@@ -6,19 +6,20 @@ When a block begins, and how large it is, is settled before these steps, in comm
 
 import asyncio
 
-from alice import strategy as strategies
-from alice.reasons import why_no_basis_is_kept, why_reconciling_failed
-from common.errors import BlockAborted, PeerFault
-from common.kernels.bits import Bits
-from common.kernels.sifting import decode_stamps
-from common.planning.costs import BATCH_CLICKS
-from common.protocol.block import VERIFICATIONS, Block, InputEnded, pieces
-from common.protocol.sifted import Sifted, peer_bits
-from common.reconcile import reconciler
-from common.reconcile.interface import ReconciliationFailed
-from common.security.counts import Counts, KeyLength
-from common.sources.interface import AliceSource, Records
-from common.wire import link_pb2 as wire
+from qkdpost.alice import strategy as strategies
+from qkdpost.alice.reasons import why_no_basis_is_kept, why_reconciling_failed
+from qkdpost.common.errors import BlockAborted, PeerFault
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.kernels.sifting import decode_stamps
+from qkdpost.common.planning.costs import BATCH_CLICKS
+from qkdpost.common.protocol.block import VERIFICATIONS, Block, InputEnded, pieces
+from qkdpost.common.protocol.sifted import Sifted, peer_bits
+from qkdpost.common.reconcile import reconciler
+from qkdpost.common.reconcile.interface import ReconciliationFailed
+from qkdpost.common.records.chunks import Records
+from qkdpost.common.records.source import AliceSource
+from qkdpost.common.security.counts import Counts, KeyLength
+from qkdpost.common.wire import link_pb2 as wire
 
 
 async def distill(source: AliceSource, block: Block) -> None:

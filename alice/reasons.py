@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from alice.strategy import analysis_for
-from common.protocol.block import Conditions
-from common.protocol.premises import costliest, premises
-from common.reconcile.interface import ReconciliationFailed
-from common.security.counts import Counts, bias_of, empty_basis_reason
-from common.security.decoy import Decoy
-from common.security.outlook import detections_needed, outlook
+from qkdpost.alice.strategy import analysis_for
+from qkdpost.common.planning.forecast import detections_needed, outlook
+from qkdpost.common.protocol.block import Conditions
+from qkdpost.common.protocol.premises import costliest, premises
+from qkdpost.common.reconcile.interface import ReconciliationFailed
+from qkdpost.common.security.counts import Counts, bias_of, empty_basis_reason
+from qkdpost.common.security.decoy import Decoy
 
 
 def why_reconciling_failed(now: Conditions, failure: ReconciliationFailed) -> str:

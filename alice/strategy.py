@@ -3,15 +3,15 @@
 import os
 from dataclasses import replace
 
-from common.planning.block_size import MIN_BLOCK_TAGS
-from common.planning.costs import FIXED_TAGS, Costs
-from common.protocol.block import VERIFICATIONS, Conditions
-from common.protocol.sifted import Sifted
-from common.security.analysis import Analysis
-from common.security.decoy import Decoy
-from common.security.hardware import Hardware
-from common.security.outlook import Outlook, outlook
-from common.wire.link_pb2 import Strategy
+from qkdpost.common.planning.block_size import MIN_BLOCK_TAGS
+from qkdpost.common.planning.costs import FIXED_TAGS, Costs
+from qkdpost.common.planning.forecast import Outlook, outlook
+from qkdpost.common.protocol.block import VERIFICATIONS, Conditions
+from qkdpost.common.protocol.sifted import Sifted
+from qkdpost.common.security.analysis import Analysis
+from qkdpost.common.security.decoy import Decoy
+from qkdpost.common.security.hardware import Hardware
+from qkdpost.common.wire.link_pb2 import Strategy
 
 FULL_SHARE = 0.98  # where some clicks have no partner, the last few would take many batches
 MAX_BATCHES = 4096

@@ -26,17 +26,17 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from common.kernels.bits import Bits
-from common.party import Party
-from common.pool import transactions
-from common.pool.delivery import MAX_KEYS_PER_REQUEST
-from common.pool.state import Lane, PreSharedKey
-from common.pool.store import Store
-from common.site.certificates import Identity
-from common.site.endpoints import CHANNEL_OPTIONS, Tls, split_address
-from common.site.provision import Site, provision
-from common.wire import key_pool_pb2 as wire
-from common.wire.key_pool_pb2_grpc import KeyPoolStub
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.link.endpoints import CHANNEL_OPTIONS, Tls, split_address
+from qkdpost.common.party import Party
+from qkdpost.common.pool import transactions
+from qkdpost.common.pool.delivery import MAX_KEYS_PER_REQUEST
+from qkdpost.common.pool.state import Lane, PreSharedKey
+from qkdpost.common.pool.store import Store
+from qkdpost.common.site.certificates import Identity
+from qkdpost.common.site.provision import Site, provision
+from qkdpost.common.wire import key_pool_pb2 as wire
+from qkdpost.common.wire.key_pool_pb2_grpc import KeyPoolStub
 from qkdpost.local_link import ample_pre_shared_bits, free_ports
 
 CLIENTS = 32

@@ -14,9 +14,9 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from common.party import Party
-from common.site.provision import hardware, provision
 from qkdpost import Client, Sender
+from qkdpost.common.party import Party
+from qkdpost.common.site.provision import hardware, provision
 from qkdpost.local_link import free_ports
 
 STEP_PULSES = 10**8

@@ -13,13 +13,11 @@ from pathlib import Path
 
 import numpy as np
 
-from common.kernels.bits import Bits
-from common.party import Party
-from common.sources.checks import check_bits
-from common.sources.chunks import Chunk, Dense, Sparse, TimeTags
-from common.sources.feed import record_count
-from common.sources.interface import Records
-from common.sources.readers import Format, open_records, write_records
+from qkdpost.common.formats import Format, open_records, write_records
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.party import Party
+from qkdpost.common.records.checks import check_bits
+from qkdpost.common.records.chunks import Chunk, Dense, Records, Sparse, TimeTags, record_count
 
 CHUNK_RECORDS = 2**20
 DENSE_FACTOR = 100  # packed pulses are so many times more, or the file would be read in no measurable time

@@ -15,10 +15,10 @@ from typing import Literal
 import numpy as np
 from numpy.random import Generator
 
-from common.kernels.bits import Bits, byte_count
-from common.reconcile.interface import Method, ReconciliationFailed, Task
-from common.reconcile.portable_math import entropy
-from common.reconcile.reconciler import for_alice, for_bob, forecast
+from qkdpost.common.kernels.bits import Bits, byte_count
+from qkdpost.common.reconcile.interface import Method, ReconciliationFailed, Task
+from qkdpost.common.reconcile.portable_math import entropy
+from qkdpost.common.reconcile.reconciler import for_alice, for_bob, forecast
 
 Choice = Method | Literal["auto"]
 Row = dict[str, str | int | float]

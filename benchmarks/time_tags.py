@@ -21,15 +21,15 @@ from statistics import fmean
 
 import numpy as np
 
-from common.party import Party
-from common.site.inputs import TimeTagSettings
-from common.sources.chunks import Chunk
-from common.sources.file_feed import FileFeed
-from common.sources.readers import open_records, write_records
-from common.sources.timetags.alice import TimeTagAlice
-from common.sources.timetags.bob import TimeTagBob
-from common.sources.timetags.simulator import EntangledLink, simulate, whole_run
-from common.sources.timetags.trial import exchanges, kept_share
+from qkdpost.common.formats import open_records, write_records
+from qkdpost.common.ingest.file_feed import FileFeed
+from qkdpost.common.pairing.timetags.alice import TimeTagAlice
+from qkdpost.common.pairing.timetags.bob import TimeTagBob
+from qkdpost.common.party import Party
+from qkdpost.common.records.chunks import Chunk
+from qkdpost.common.simulation.entangled import EntangledLink, simulate, whole_run
+from qkdpost.common.simulation.time_tag_trial import exchanges, kept_share
+from qkdpost.common.site.inputs import TimeTagSettings
 
 Row = dict[str, float]
 

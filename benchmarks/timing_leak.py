@@ -4,8 +4,8 @@ python benchmarks/timing_leak.py [--json]              20 honest and 20 skewed r
 python benchmarks/timing_leak.py --limits [--json]     attacks that the bound does not cover
 python benchmarks/timing_leak.py --against FOLDER      the net key of honest runs of 60 s, here and in that checkout
 
-The link is the simulator's default. The observer is common/sources/timetags/observer.py. The first command exits with 1
-if she ever learns more than was taken off.
+The link is the simulator's default. The observer is common/simulation/timing_observer.py. The first command exits with
+1 if she ever learns more than was taken off.
 """
 
 import argparse
@@ -21,20 +21,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from common.errors import BlockAborted
-from common.party import Party
-from common.security.analysis import PerBasis
-from common.security.budget import DEFAULT_ZETA, Budget, epsilon_of
-from common.security.counts import Counts
-from common.site.inputs import TimeTagSettings
-from common.sources.file_feed import FileFeed
-from common.sources.interface import Records
-from common.sources.readers import write_records
-from common.sources.timetags.alice import TimeTagAlice
-from common.sources.timetags.bob import TimeTagBob
-from common.sources.timetags.observer import learnt_bits
-from common.sources.timetags.simulator import EntangledLink, Skew, alternating, simulate, whole_run
-from common.sources.timetags.trial import disclose_probes, exchanges
+from qkdpost.common.errors import BlockAborted
+from qkdpost.common.formats import write_records
+from qkdpost.common.ingest.file_feed import FileFeed
+from qkdpost.common.pairing.timetags.alice import TimeTagAlice
+from qkdpost.common.pairing.timetags.bob import TimeTagBob
+from qkdpost.common.party import Party
+from qkdpost.common.records.chunks import Records
+from qkdpost.common.security.analysis import PerBasis
+from qkdpost.common.security.budget import DEFAULT_ZETA, Budget, epsilon_of
+from qkdpost.common.security.counts import Counts
+from qkdpost.common.simulation.entangled import EntangledLink, Skew, alternating, simulate, whole_run
+from qkdpost.common.simulation.time_tag_trial import disclose_probes, exchanges
+from qkdpost.common.simulation.timing_observer import learnt_bits
+from qkdpost.common.site.inputs import TimeTagSettings
 
 Row = dict[str, Any]
 

@@ -3,13 +3,13 @@
 import asyncio
 from functools import partial
 
-from bob.machine import distill
-from common.link.transport import dial
-from common.pool.pool import Pool
-from common.protocol.node import Node
-from common.services.daemon import open_site, serve_site
-from common.site.settings import Settings
-from common.sources.interface import BobSource
+from qkdpost.bob.machine import distill
+from qkdpost.common.link.transport import dial
+from qkdpost.common.pool.pool import Pool
+from qkdpost.common.protocol.node import Node
+from qkdpost.common.records.source import BobSource
+from qkdpost.common.services.daemon import open_site, serve_site
+from qkdpost.common.site.settings import Settings
 
 # Dialling costs no pool bits until Alice has answered, so these can be short.
 FIRST_REDIAL_SECONDS = 0.05

@@ -1,11 +1,11 @@
 """Bob's count of the errors, and what he makes of them."""
 
-from common.errors import BlockAborted, PeerFault
-from common.kernels.bits import Bits
-from common.link.channel import AbortedByPeer
-from common.protocol.sifted import Sifted, peer_bits
-from common.sources.checks import diagnose, errors_are_unequal
-from common.wire.link_pb2 import Strategy, Verdict
+from qkdpost.common.errors import BlockAborted, PeerFault
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.link.channel import AbortedByPeer
+from qkdpost.common.protocol.sifted import Sifted, peer_bits
+from qkdpost.common.records.checks import diagnose, errors_are_unequal
+from qkdpost.common.wire.link_pb2 import Strategy, Verdict
 
 
 def alices_bits(sifted: Sifted, strategy: Strategy, corrected: Bits) -> tuple[Bits, Bits]:

@@ -6,18 +6,19 @@ When a block begins, and how large it is, is settled before these steps, in comm
 
 import math
 
-from bob import errors
-from common.errors import BlockAborted, PeerFault
-from common.kernels.bits import Bits
-from common.kernels.sifting import encode_stamps
-from common.link.channel import AbortedByPeer
-from common.planning.costs import BATCH_CLICKS
-from common.protocol.block import VERIFICATIONS, Block, InputEnded, pieces
-from common.protocol.sifted import Sifted, peer_bits
-from common.reconcile import reconciler
-from common.security.counts import Counts, KeyLength
-from common.sources.interface import BobSource, Records
-from common.wire import link_pb2 as wire
+from qkdpost.bob import errors
+from qkdpost.common.errors import BlockAborted, PeerFault
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.kernels.sifting import encode_stamps
+from qkdpost.common.link.channel import AbortedByPeer
+from qkdpost.common.planning.costs import BATCH_CLICKS
+from qkdpost.common.protocol.block import VERIFICATIONS, Block, InputEnded, pieces
+from qkdpost.common.protocol.sifted import Sifted, peer_bits
+from qkdpost.common.reconcile import reconciler
+from qkdpost.common.records.chunks import Records
+from qkdpost.common.records.source import BobSource
+from qkdpost.common.security.counts import Counts, KeyLength
+from qkdpost.common.wire import link_pb2 as wire
 
 
 async def distill(source: BobSource, block: Block) -> None:

@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from common.errors import InputError
+from qkdpost.common.errors import InputError
 
 
 def write_private(path: Path, data: bytes) -> None:

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from common.errors import InputError
+from qkdpost.common.errors import InputError
 
 CONTROLS = bytes(sorted(set(range(32)) - set(b"\t\n\r\x1a")))  # no text has these; DOS ended its files with 1A
 _COMMENTED = re.compile(r"""(?:[^#"']|"(?:[^"\\]|\\.)*"|'[^']*')*#""")

@@ -9,9 +9,9 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from common.party import Party
-from common.site.endpoints import join_address
-from common.site.provision import PORT_COUNT, dashboard_port, provision, simulation
+from qkdpost.common.link.endpoints import join_address
+from qkdpost.common.party import Party
+from qkdpost.common.site.provision import PORT_COUNT, dashboard_port, provision, simulation
 
 CONFIG = "config.toml"
 NEEDS_OPERATOR = 2

@@ -4,19 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from common.errors import InputError as InputError
-    from common.errors import KeyNotFound as KeyNotFound
-    from common.errors import KeyRefused as KeyRefused
-    from common.errors import NotPermitted as NotPermitted
-    from common.errors import OverLimit as OverLimit
-    from common.errors import PoolTooLow as PoolTooLow
-    from common.errors import QkdpostError as QkdpostError
-    from common.errors import Unreachable as Unreachable
-    from common.pool.delivery import Key as Key
-    from common.reports import BlockReport as BlockReport
-    from common.reports import Status as Status
-    from common.site.imperfections import Imperfections as Imperfections
     from qkdpost.client import Client as Client
+    from qkdpost.common.errors import InputError as InputError
+    from qkdpost.common.errors import KeyNotFound as KeyNotFound
+    from qkdpost.common.errors import KeyRefused as KeyRefused
+    from qkdpost.common.errors import NotPermitted as NotPermitted
+    from qkdpost.common.errors import OverLimit as OverLimit
+    from qkdpost.common.errors import PoolTooLow as PoolTooLow
+    from qkdpost.common.errors import QkdpostError as QkdpostError
+    from qkdpost.common.errors import Unreachable as Unreachable
+    from qkdpost.common.pool.delivery import Key as Key
+    from qkdpost.common.reports import BlockReport as BlockReport
+    from qkdpost.common.reports import Status as Status
+    from qkdpost.common.site.imperfections import Imperfections as Imperfections
     from qkdpost.ingest import Sender as Sender
     from qkdpost.planning import DecoyLength as DecoyLength
     from qkdpost.planning import Experiment as Experiment
@@ -29,10 +29,12 @@ if TYPE_CHECKING:
 
 # Loaded on first use: a notebook needs no gRPC, and a client no scipy.
 _EXPORTS = {
-    "common.errors": "InputError KeyNotFound KeyRefused NotPermitted OverLimit PoolTooLow QkdpostError Unreachable",
-    "common.pool.delivery": "Key",
-    "common.reports": "BlockReport Status",
-    "common.site.imperfections": "Imperfections",
+    "qkdpost.common.errors": (
+        "InputError KeyNotFound KeyRefused NotPermitted OverLimit PoolTooLow QkdpostError Unreachable"
+    ),
+    "qkdpost.common.pool.delivery": "Key",
+    "qkdpost.common.reports": "BlockReport Status",
+    "qkdpost.common.site.imperfections": "Imperfections",
     "qkdpost.client": "Client",
     "qkdpost.ingest": "Sender",
     "qkdpost.planning": "DecoyLength Experiment KeyLength Plan decoy_key_length key_length plan sweep",

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from common.errors import InputError
+from qkdpost.common.errors import InputError
 from qkdpost.planning import Experiment, Plan, plan
 
 Row = dict[str, object]

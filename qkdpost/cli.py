@@ -7,10 +7,10 @@ from typing import Annotated
 
 import typer
 
-from common.errors import InputError, QkdpostError, StoreError
 from qkdpost.commands import audit, bench, certificates, clients, inspect, local, planning, simulate, site, status
 from qkdpost.commands.key_length import key_length
 from qkdpost.commands.options import BAD_INPUT, NO_KEY, err
+from qkdpost.common.errors import InputError, QkdpostError, StoreError
 
 app = typer.Typer(
     help="Post-processing for quantum key distribution: from detections to a shared secret key.",

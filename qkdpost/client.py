@@ -12,14 +12,14 @@ import grpc
 from google.protobuf.json_format import MessageToDict
 from google.protobuf.message import Message
 
-from common.errors import InputError, Unreachable
-from common.pool.delivery import Key, check_request
-from common.reports import BlockReport, Status
-from common.services.codes import kind_of
-from common.site.config_file import load_settings
-from common.site.endpoints import CHANNEL_OPTIONS, Tls, split_address
-from common.wire import key_pool_pb2 as wire
-from common.wire.key_pool_pb2_grpc import KeyPoolStub
+from qkdpost.common.errors import InputError, Unreachable
+from qkdpost.common.link.endpoints import CHANNEL_OPTIONS, Tls, split_address
+from qkdpost.common.link.status_codes import kind_of
+from qkdpost.common.pool.delivery import Key, check_request
+from qkdpost.common.reports import BlockReport, Status
+from qkdpost.common.site.config_file import load_settings
+from qkdpost.common.wire import key_pool_pb2 as wire
+from qkdpost.common.wire.key_pool_pb2_grpc import KeyPoolStub
 
 File = str | PathLike[str]
 

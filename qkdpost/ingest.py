@@ -13,20 +13,18 @@ import grpc
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from common.errors import InputError, QkdpostError, Unreachable
-from common.kernels.bits import Bits
-from common.services.codes import ERRORS
-from common.services.ingest import MAX_INTENSITIES, delivery_of
-from common.site.config_file import load_settings
-from common.site.endpoints import Tls, split_address
-from common.site.inputs import GrpcInput
-from common.sources.chunks import Chunk, Dense, Sparse, TimeTags
-from common.sources.feed import cut, record_count, size_bytes
-from common.sources.interface import Records
-from common.sources.order import MAX_PULSE
-from common.wire.ingest_pb2 import Delivery, Receipt
-from common.wire.ingest_pb2_grpc import IngestStub
 from qkdpost.client import OPTIONS, File
+from qkdpost.common.errors import InputError, QkdpostError, Unreachable
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.link.endpoints import Tls, split_address
+from qkdpost.common.link.status_codes import ERRORS
+from qkdpost.common.records.chunks import Chunk, Dense, Records, Sparse, TimeTags, cut, record_count, size_bytes
+from qkdpost.common.records.order import MAX_PULSE
+from qkdpost.common.services.ingest import MAX_INTENSITIES, delivery_of
+from qkdpost.common.site.config_file import load_settings
+from qkdpost.common.site.inputs import GrpcInput
+from qkdpost.common.wire.ingest_pb2 import Delivery, Receipt
+from qkdpost.common.wire.ingest_pb2_grpc import IngestStub
 
 DELIVERY_BYTES = 3 * 2**20  # the daemon takes 4 MiB
 RETRY_SECONDS = 0.1

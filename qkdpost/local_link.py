@@ -12,17 +12,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from common.errors import InputError, QkdpostError, Unreachable
-from common.files import erase_file
-from common.kernels.bits import Bits
-from common.party import Party
-from common.planning.block_size import parity_reserve
-from common.pool.policy import TAG_LANE_TARGET_BITS
-from common.pool.state import SHARE
-from common.pool.store import DATABASE, Store
-from common.reports import BlockReport, Status
-from common.site.provision import LOOPBACK, PORT_COUNT, Table, provision
 from qkdpost.client import Client
+from qkdpost.common.errors import InputError, QkdpostError, Unreachable
+from qkdpost.common.files import erase_file
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.party import Party
+from qkdpost.common.planning.block_size import parity_reserve
+from qkdpost.common.pool.policy import TAG_LANE_TARGET_BITS
+from qkdpost.common.pool.state import SHARE
+from qkdpost.common.pool.store import DATABASE, Store
+from qkdpost.common.reports import BlockReport, Status
+from qkdpost.common.site.provision import LOOPBACK, PORT_COUNT, Table, provision
 
 PORTS = range(20000, 32000)  # below those that the system gives to outgoing connections
 POLL_SECONDS = 0.2  # each poll takes some milliseconds from the daemons

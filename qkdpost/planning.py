@@ -8,15 +8,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Literal
 
-from common.errors import InputError
-from common.planning.experiment import Experiment, Plan
-from common.planning.measured import Unsifted
-from common.planning.plan import plan
-from common.security.analysis import PerBasis
-from common.security.budget import DEFAULT_ZETA, Budget, target_epsilon
-from common.security.counts import Bound, Counts, KeyLength
-from common.security.decoy import MIN_EPSILON_SEC, DecoyLength, decoy_length
-from common.site.imperfections import Imperfections
+from qkdpost.common.errors import InputError
+from qkdpost.common.planning.experiment import Experiment, Plan
+from qkdpost.common.planning.measured import Unsifted
+from qkdpost.common.planning.plan import plan
+from qkdpost.common.security.analysis import PerBasis
+from qkdpost.common.security.budget import DEFAULT_ZETA, Budget, target_epsilon
+from qkdpost.common.security.counts import Bound, Counts, KeyLength
+from qkdpost.common.security.decoy import MIN_EPSILON_SEC, DecoyLength, decoy_length
+from qkdpost.common.site.imperfections import Imperfections
 
 __all__ = [
     "DecoyLength",

@@ -2,8 +2,8 @@
 
 from enum import IntEnum
 
-from common.errors import InputError
-from common.kernels import _cpu
+from qkdpost.common.errors import InputError
+from qkdpost.common.kernels import _cpu
 
 
 class InstructionSet(IntEnum):

@@ -6,8 +6,8 @@ A polynomial over GF(2) is an integer, whose bit i is the coefficient of x^i.
 import numpy as np
 from numpy.typing import NDArray
 
-from common.kernels.bits import Bits
-from common.kernels.tag import field_modulus
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.kernels.tag import field_modulus
 
 
 def matrix_product(matrix: NDArray[np.uint8], bits: Bits) -> Bits:

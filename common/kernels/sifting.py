@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from common.kernels import _sifting, cpu
-from common.kernels.bits import Bits, word_count
+from qkdpost.common.kernels import _sifting, cpu
+from qkdpost.common.kernels.bits import Bits, word_count
 
 _COUNT_BYTES = 8
 _GROUP_STAMPS = 1024  # as in c/sifting/sifting.h; a group takes at least one byte

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from common.kernels import _tag, cpu
-from common.kernels.bits import Bits, byte_count
+from qkdpost.common.kernels import _tag, cpu
+from qkdpost.common.kernels.bits import Bits, byte_count
 
 MIN_TAG_BITS = 2
 MAX_TAG_BITS = 192

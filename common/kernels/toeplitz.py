@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from common.kernels import _toeplitz, cpu
-from common.kernels.bits import Bits, word_count
+from qkdpost.common.kernels import _toeplitz, cpu
+from qkdpost.common.kernels.bits import Bits, word_count
 
 
 def toeplitz_hash(bits: Bits, seed: Bits, output_bits: int, threads: int = 1) -> Bits:

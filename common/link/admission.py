@@ -14,9 +14,9 @@ from typing import TypeVar
 
 from google.protobuf.message import DecodeError, Message
 
-from common.errors import LinkError, PeerFault, Refused
-from common.link.stream import Stream
-from common.party import Party
+from qkdpost.common.errors import LinkError, PeerFault, Refused
+from qkdpost.common.link.stream import Stream
+from qkdpost.common.party import Party
 
 M = TypeVar("M", bound=Message)
 

@@ -10,13 +10,13 @@ sent: the receiver knows what they must be, so a reflected, replayed, dropped or
 import asyncio
 import struct
 
-from common.errors import PeerFault, TagFailed
-from common.kernels.bits import Bits, byte_count
-from common.kernels.tag import HashKey
-from common.link.stream import Stream
-from common.party import Party
-from common.pool.pad import Pad
-from common.pool.state import Purpose
+from qkdpost.common.errors import PeerFault, TagFailed
+from qkdpost.common.kernels.bits import Bits, byte_count
+from qkdpost.common.kernels.tag import HashKey
+from qkdpost.common.link.stream import Stream
+from qkdpost.common.party import Party
+from qkdpost.common.pool.pad import Pad
+from qkdpost.common.pool.state import Purpose
 
 MAX_MESSAGE_BYTES = 64 * 2**20  # above the disclosed bits of the largest block
 INLINE_HASH_BYTES = 2**18  # hashed in less time than it takes to wake a thread

@@ -8,9 +8,9 @@ from typing import TypeVar
 
 from google.protobuf.message import Message
 
-from common.errors import BlockAborted, LinkError, PeerFault, printable
-from common.link.authentication import AuthenticatedStream, hashed_bits
-from common.wire.link_pb2 import Abort, PeerMessage
+from qkdpost.common.errors import BlockAborted, LinkError, PeerFault, printable
+from qkdpost.common.link.authentication import AuthenticatedStream, hashed_bits
+from qkdpost.common.wire.link_pb2 import Abort, PeerMessage
 
 M = TypeVar("M", bound=Message)
 

@@ -2,16 +2,16 @@
 
 from google.protobuf.message import DecodeError
 
-from common.errors import PeerFault
-from common.link.admission import Admission
-from common.link.authentication import AuthenticatedStream
-from common.link.channel import Channel
-from common.pool.pad import Pad
-from common.pool.policy import FLOOR_TAGS
-from common.pool.pool import Pool
-from common.pool.state import TAGS, Lane
-from common.pool.transactions import Spending
-from common.wire.link_pb2 import PeerMessage
+from qkdpost.common.errors import PeerFault
+from qkdpost.common.link.admission import Admission
+from qkdpost.common.link.authentication import AuthenticatedStream
+from qkdpost.common.link.channel import Channel
+from qkdpost.common.pool.pad import Pad
+from qkdpost.common.pool.policy import FLOOR_TAGS
+from qkdpost.common.pool.pool import Pool
+from qkdpost.common.pool.state import TAGS, Lane
+from qkdpost.common.pool.transactions import Spending
+from qkdpost.common.wire.link_pb2 import PeerMessage
 
 STRETCH_TAGS = 32  # reserved with one write to disk; a crash forfeits no more
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import grpc
 
-from common.errors import LinkError, Refused
-from common.link.stream import Stream
-from common.site.endpoints import CHANNEL_OPTIONS, Tls, serving
-from common.wire.link_pb2 import Frame
-from common.wire.link_pb2_grpc import LinkServicer, LinkStub, add_LinkServicer_to_server
+from qkdpost.common.errors import LinkError, Refused
+from qkdpost.common.link.endpoints import CHANNEL_OPTIONS, Tls, serving
+from qkdpost.common.link.stream import Stream
+from qkdpost.common.wire.link_pb2 import Frame
+from qkdpost.common.wire.link_pb2_grpc import LinkServicer, LinkStub, add_LinkServicer_to_server
 
 FRAME_BYTES = 2**18  # crosses a line of 256 kbit/s within SILENCE_SECONDS
 HEARTBEAT_SECONDS = 2

@@ -1,1 +1,1 @@
-"""Designing an experiment: from a line and its detectors to the best settings and the key to expect."""
+"""Every forecast and optimizer, for the planner and the daemons alike. Nothing here sizes a real key."""

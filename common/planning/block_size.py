@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from common.errors import Starved
-from common.planning.costs import Costs
-from common.pool.policy import FLOOR_TAGS
-from common.pool.state import TAGS, Lane, PoolState
-from common.security.analysis import Analysis
-from common.security.counts import entropy
-from common.security.hardware import Hardware
-from common.security.outlook import best_bias, detections_needed
+from qkdpost.common.errors import Starved
+from qkdpost.common.planning.costs import Costs
+from qkdpost.common.planning.forecast import best_bias, detections_needed
+from qkdpost.common.pool.policy import FLOOR_TAGS
+from qkdpost.common.pool.state import TAGS, Lane, PoolState
+from qkdpost.common.security.analysis import Analysis
+from qkdpost.common.security.counts import entropy
+from qkdpost.common.security.hardware import Hardware
 
 MIN_BLOCK_TAGS = 32  # above the floor, in each direction: the fixed messages, and a short reconciliation
 

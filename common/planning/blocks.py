@@ -5,19 +5,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from common.errors import InputError
-from common.planning.bills import Bill, Tariff
-from common.planning.experiment import INTENSITY_COUNTS, Experiment
-from common.planning.receiver import Expected, Receiver
-from common.security import planner
-from common.security.analysis import Analysis, PerBasis
-from common.security.budget import Budget
-from common.security.counts import Bound, Counts, entropy
-from common.security.decoy import Decoy
-from common.security.outlook import best_bias, detections_needed, outlook
-from common.security.photons import Laser
-from common.security.search import climb, least_detections, peak_bias
-from common.sources.fibre import detections_and_errors
+from qkdpost.common.errors import InputError
+from qkdpost.common.planning import paper_optimum
+from qkdpost.common.planning.experiment import INTENSITY_COUNTS, Experiment
+from qkdpost.common.planning.fibre import detections_and_errors
+from qkdpost.common.planning.forecast import best_bias, detections_needed, outlook
+from qkdpost.common.planning.planned_costs import Bill, Tariff
+from qkdpost.common.planning.receiver import Expected, Receiver
+from qkdpost.common.planning.search import climb, least_detections, peak_bias
+from qkdpost.common.security.analysis import Analysis, PerBasis
+from qkdpost.common.security.budget import Budget
+from qkdpost.common.security.counts import Bound, Counts, entropy
+from qkdpost.common.security.decoy import Decoy
+from qkdpost.common.security.photons import Laser
 
 # The weakest of three intensities: no modulator closes fully. It is the figure of Lim et al.
 VACUUM_INTENSITY = 2e-4
@@ -85,7 +85,7 @@ class PaperSinglePhotons(SinglePhotons):
     def block(self, detections: int) -> Block:
         asked = self._experiment
         assert asked.efficiency
-        best = planner.plan(
+        best = paper_optimum.plan(
             detections, self._qber, asked.target_epsilon, asked.efficiency, asked.bound, asked.fixed_p_x
         )
         bill = Bill(best.parity_bits, best.k_3 - best.t_oe)
@@ -101,7 +101,7 @@ class PaperSinglePhotons(SinglePhotons):
 
 @lru_cache(16)  # It takes most of a plan's time, and a sweep over block sizes asks it again and again.
 def _papers_shortest(qber: float, epsilon: float, efficiency: float, bound: Bound, p_x: float | None) -> int | None:
-    return least_detections(lambda size: planner.plan(size, qber, epsilon, efficiency, bound, p_x).net_bits > 0)
+    return least_detections(lambda size: paper_optimum.plan(size, qber, epsilon, efficiency, bound, p_x).net_bits > 0)
 
 
 class ImperfectSinglePhotons:

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from common.reconcile.interface import Method
-from common.reconcile.reconciler import forecast
-from common.security.budget import Budget
+from qkdpost.common.reconcile.interface import Method
+from qkdpost.common.reconcile.reconciler import forecast
+from qkdpost.common.security.budget import Budget
 
 BATCH_CLICKS = 2**21  # in one message of the key sift: 16 MiB of stamps in memory
 # Ready 2, Bases 2, Strategy, Verification and its hash, Verdict, Seed, Deposit and its hash, Stored.

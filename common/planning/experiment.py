@@ -5,13 +5,13 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from common.security.budget import MAX_EPSILON, MIN_EPSILON, target_epsilon
-from common.security.counts import Bound
-from common.security.photons import Laser
-from common.security.search import MAX_DETECTIONS
-from common.site.imperfections import Imperfections
-from common.site.inputs import Fibre
-from common.site.section import Number
+from qkdpost.common.planning.search import MAX_DETECTIONS
+from qkdpost.common.security.budget import MAX_EPSILON, MIN_EPSILON, target_epsilon
+from qkdpost.common.security.counts import Bound
+from qkdpost.common.security.photons import Laser
+from qkdpost.common.site.imperfections import Imperfections
+from qkdpost.common.site.inputs import Fibre
+from qkdpost.common.site.section import Number
 
 SourceKind = Literal["single-photon", "decoy", "one-decoy"]
 INTENSITY_COUNTS = {"single-photon": 0, "decoy": 3, "one-decoy": 2}

@@ -2,10 +2,10 @@
 
 from dataclasses import asdict, dataclass
 
-from common.errors import InputError
-from common.security.counts import checked_count
-from common.security.hardware import Hardware
-from common.site.imperfections import Imperfections
+from qkdpost.common.errors import InputError
+from qkdpost.common.security.counts import checked_count
+from qkdpost.common.security.hardware import Hardware
+from qkdpost.common.site.imperfections import Imperfections
 
 _MEANINGS = {
     "detections": "N, the detections before sifting",

@@ -2,11 +2,11 @@
 
 import math
 
-from common.planning.bills import Tariff
-from common.planning.blocks import ImperfectSinglePhotons, PaperSinglePhotons, SinglePhotons, WeakPulses
-from common.planning.experiment import Experiment, Plan
-from common.planning.receiver import Receiver
-from common.security.budget import zeta_of
+from qkdpost.common.planning.blocks import ImperfectSinglePhotons, PaperSinglePhotons, SinglePhotons, WeakPulses
+from qkdpost.common.planning.experiment import Experiment, Plan
+from qkdpost.common.planning.planned_costs import Tariff
+from qkdpost.common.planning.receiver import Receiver
+from qkdpost.common.security.budget import zeta_of
 
 # The part of the parity lane that a daemon stakes on one block, unless it is short of key.
 _USUAL_STAKE = 0.5

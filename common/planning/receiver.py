@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from common.errors import InputError
-from common.planning.experiment import Experiment
-from common.security.counts import Counts
-from common.security.hardware import Hardware
-from common.security.photons import Laser
-from common.security.search import MAX_DETECTIONS
-from common.sources.fibre import detections_and_errors, laser_arrival, transmittance
+from qkdpost.common.errors import InputError
+from qkdpost.common.planning.experiment import Experiment
+from qkdpost.common.planning.fibre import detections_and_errors, laser_arrival, transmittance
+from qkdpost.common.planning.search import MAX_DETECTIONS
+from qkdpost.common.security.counts import Counts
+from qkdpost.common.security.hardware import Hardware
+from qkdpost.common.security.photons import Laser
 
 # A line with fewer detections a pulse is not worth a plan, and its figures would underflow.
 MIN_TRANSMITTANCE = 1e-30

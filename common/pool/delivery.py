@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from common.errors import InputError, KeyNotFound, PoolTooLow
-from common.kernels.bits import Bits
-from common.pool.key_id import MAX_KEY_BITS, NOT_FOUND, KeyIds, Place
-from common.pool.pool import Pool
-from common.pool.state import SHARE, Purpose
-from common.pool.store import BitsGone, Store
+from qkdpost.common.errors import InputError, KeyNotFound, PoolTooLow
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.pool.key_id import MAX_KEY_BITS, NOT_FOUND, KeyIds, Place
+from qkdpost.common.pool.pool import Pool
+from qkdpost.common.pool.state import SHARE, Purpose
+from qkdpost.common.pool.store import BitsGone, Store
 
 MAX_KEYS_PER_REQUEST = 1024
 MAX_REQUEST_BITS = 2**24  # keeps a reply under gRPC's 4 MiB

@@ -13,10 +13,10 @@ from typing import NoReturn
 
 import structlog
 
-from common.errors import StoreError
-from common.pool.pool import Pool
-from common.pool.state import SHARE, PoolState, Purpose, TwinMark
-from common.pool.store import Store
+from qkdpost.common.errors import StoreError
+from qkdpost.common.pool.pool import Pool
+from qkdpost.common.pool.state import SHARE, PoolState, Purpose, TwinMark
+from qkdpost.common.pool.store import Store
 
 MARKS = 16  # in one time to live, so a key outlives it by about a sixteenth
 MAX_TICK_SECONDS = 10  # the most age that a restart loses

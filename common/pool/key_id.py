@@ -14,8 +14,8 @@ from hashlib import blake2s
 from struct import Struct
 from typing import NamedTuple
 
-from common.errors import InputError, KeyNotFound, NotPermitted
-from common.pool.state import Lane
+from qkdpost.common.errors import InputError, KeyNotFound, NotPermitted
+from qkdpost.common.pool.state import Lane
 
 OFFSET_MASK, CLIENTS_MASK, ISSUED_MASK = 2**40 - 1, 2**52 - 1, 2**14 - 1
 VERSION, VARIANT = 8, 2

@@ -6,12 +6,12 @@ durably reserves a stretch at a time. A crash forfeits the rest of that stretch,
 
 from collections import Counter
 
-from common.errors import PeerFault, Starved
-from common.kernels.bits import Bits
-from common.pool import transactions
-from common.pool.pool import Pool
-from common.pool.state import Lane, Purpose
-from common.pool.store import Store
+from qkdpost.common.errors import PeerFault, Starved
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.pool import transactions
+from qkdpost.common.pool.pool import Pool
+from qkdpost.common.pool.state import Lane, Purpose
+from qkdpost.common.pool.store import Store
 
 # A stretch is at most this part of what is left, so that crash after crash cannot empty a lane.
 STRETCH_DIVISOR = 16

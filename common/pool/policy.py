@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from common.pool.state import RESERVE, SHARE, Allotment, Lane, PoolState
+from qkdpost.common.pool.state import RESERVE, SHARE, Allotment, Lane, PoolState
 
 FLOOR_TAGS = 32  # in each direction: enough for several sessions that add fresh pre-shared key
 TAG_LANE_TARGET_BITS = 2**19  # some hundreds of aborted blocks

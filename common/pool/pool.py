@@ -10,14 +10,14 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from common.errors import KeyRefused, StoreError
-from common.kernels.bits import Bits
-from common.party import Party
-from common.pool import policy, transactions
-from common.pool.secrets import Secrets
-from common.pool.state import PoolState, PreSharedKey
-from common.pool.store import REPORTS_KEPT, Store
-from common.reports import BlockReport
+from qkdpost.common.errors import KeyRefused, StoreError
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.party import Party
+from qkdpost.common.pool import policy, transactions
+from qkdpost.common.pool.secrets import Secrets
+from qkdpost.common.pool.state import PoolState, PreSharedKey
+from qkdpost.common.pool.store import REPORTS_KEPT, Store
+from qkdpost.common.reports import BlockReport
 
 P = ParamSpec("P")
 T = TypeVar("T")

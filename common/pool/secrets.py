@@ -2,8 +2,8 @@
 
 import os
 
-from common.kernels.bits import Bits
-from common.kernels.tag import HashKey
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.kernels.tag import HashKey
 
 # The tag length follows the settings, and keys of different lengths must be independent. So a link is made with a
 # hash key for every length that it may ever use.

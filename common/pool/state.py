@@ -14,9 +14,9 @@ from enum import StrEnum
 
 from pydantic import BaseModel, Field
 
-from common.kernels.bits import Bits
-from common.party import Party
-from common.reports import BlockReport
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.party import Party
+from qkdpost.common.reports import BlockReport
 
 
 class Lane(StrEnum):

@@ -13,11 +13,11 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-from common.errors import StoreError
-from common.files import write_private
-from common.kernels.bits import Bits, byte_count
-from common.pool.state import Lane, PoolState
-from common.reports import BlockReport
+from qkdpost.common.errors import StoreError
+from qkdpost.common.files import write_private
+from qkdpost.common.kernels.bits import Bits, byte_count
+from qkdpost.common.pool.state import Lane, PoolState
+from qkdpost.common.reports import BlockReport
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"QKDP", "big")

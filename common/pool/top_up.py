@@ -9,12 +9,12 @@ import os
 from functools import lru_cache
 from pathlib import Path
 
-from common.errors import InputError
-from common.files import erase_file, write_private
-from common.kernels.bits import Bits
-from common.pool.policy import MAX_PRE_SHARED_BITS, MIN_PRE_SHARED_BITS
-from common.pool.state import PreSharedKey
-from common.pool.store import LINK
+from qkdpost.common.errors import InputError
+from qkdpost.common.files import erase_file, write_private
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.pool.policy import MAX_PRE_SHARED_BITS, MIN_PRE_SHARED_BITS
+from qkdpost.common.pool.state import PreSharedKey
+from qkdpost.common.pool.store import LINK
 
 MAGIC = b"qkdpost top-up 1\n"
 ID_BYTES = 16

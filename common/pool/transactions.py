@@ -3,11 +3,21 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from common.kernels.bits import Bits
-from common.pool.state import RESERVE, SHARE, Allotment, BlockKey, Lane, Pending, PoolChange, PreSharedKey, Purpose
-from common.pool.store import Store
-from common.reports import BlockReport
-from common.security.counts import MAX_USEFUL_ERROR_RATE, bias_of
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.pool.state import (
+    RESERVE,
+    SHARE,
+    Allotment,
+    BlockKey,
+    Lane,
+    Pending,
+    PoolChange,
+    PreSharedKey,
+    Purpose,
+)
+from qkdpost.common.pool.store import Store
+from qkdpost.common.reports import BlockReport
+from qkdpost.common.security.counts import MAX_USEFUL_ERROR_RATE, bias_of
 
 INTERRUPTED = "the block was interrupted, and its detections were dropped"
 

@@ -3,17 +3,17 @@
 import time
 from dataclasses import replace
 
-from common.errors import BlockAborted
-from common.link.channel import Channel
-from common.pool.state import PoolState
-from common.pool.transactions import INTERRUPTED
-from common.protocol.evidence import Evidence
-from common.protocol.premises import costliest, premises, surprises
-from common.protocol.sifted import Sifted
-from common.protocol.terms import Terms
-from common.reports import BlockReport, IntensityCounts
-from common.security.budget import forgery_probability, zeta_of
-from common.security.counts import Counts, KeyLength, entropy, leak_reason
+from qkdpost.common.errors import BlockAborted
+from qkdpost.common.link.channel import Channel
+from qkdpost.common.pool.state import PoolState
+from qkdpost.common.pool.transactions import INTERRUPTED
+from qkdpost.common.protocol.evidence import Evidence
+from qkdpost.common.protocol.premises import costliest, premises, surprises
+from qkdpost.common.protocol.sifted import Sifted
+from qkdpost.common.protocol.terms import Terms
+from qkdpost.common.reports import BlockReport, IntensityCounts
+from qkdpost.common.security.budget import forgery_probability, zeta_of
+from qkdpost.common.security.counts import Counts, KeyLength, entropy, leak_reason
 
 CLOSING_TAGS = 3  # Deposit, the key's hash in it, and Stored: they come after the account is drawn up
 CLOSING_MESSAGE_BITS = 8 * 1024  # the most that either of those two messages may hash

@@ -6,28 +6,29 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from typing import ParamSpec, TypeVar, get_args
 
-from common.errors import BlockAborted, PeerFault
-from common.kernels.bits import Bits
-from common.kernels.tag import HashKey
-from common.kernels.toeplitz import toeplitz_hash
-from common.link.channel import Channel
-from common.link.connection import Connection
-from common.party import Party
-from common.planning.block_size import Sizer, parities_per_bit, spare_tags
-from common.pool import policy, transactions
-from common.pool.pool import Pool
-from common.pool.state import BlockKey, Lane, Purpose
-from common.protocol import commit
-from common.protocol.account import Account
-from common.protocol.evidence import Evidence
-from common.protocol.monitor import INPUT_STEP, Progress
-from common.protocol.sifted import Sifted, peer_bits
-from common.protocol.terms import Terms
-from common.reconcile.interface import Method, Task
-from common.security.counts import Counts, KeyLength, entropy
-from common.sources.checks import check_bits
-from common.sources.interface import AliceSource, Records, Stamps
-from common.wire.link_pb2 import Bases, Deposit, Findings, Padded, Strategy, Verdict
+from qkdpost.common.errors import BlockAborted, PeerFault
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.kernels.tag import HashKey
+from qkdpost.common.kernels.toeplitz import toeplitz_hash
+from qkdpost.common.link.channel import Channel
+from qkdpost.common.link.connection import Connection
+from qkdpost.common.party import Party
+from qkdpost.common.planning.block_size import Sizer, parities_per_bit, spare_tags
+from qkdpost.common.pool import policy, transactions
+from qkdpost.common.pool.pool import Pool
+from qkdpost.common.pool.state import BlockKey, Lane, Purpose
+from qkdpost.common.protocol import commit
+from qkdpost.common.protocol.account import Account
+from qkdpost.common.protocol.evidence import Evidence
+from qkdpost.common.protocol.monitor import INPUT_STEP, Progress
+from qkdpost.common.protocol.sifted import Sifted, peer_bits
+from qkdpost.common.protocol.terms import Terms
+from qkdpost.common.reconcile.interface import Method, Task
+from qkdpost.common.records.checks import check_bits
+from qkdpost.common.records.chunks import Records, Stamps
+from qkdpost.common.records.source import AliceSource
+from qkdpost.common.security.counts import Counts, KeyLength, entropy
+from qkdpost.common.wire.link_pb2 import Bases, Deposit, Findings, Padded, Strategy, Verdict
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -4,13 +4,13 @@ Alice stores it as pending and says so. Bob stores it as usable and says so. Ali
 breaks in between, the next one compares how many deposits each side has, and Alice keeps or erases hers.
 """
 
-from common.errors import PeerFault, Refused
-from common.link.channel import AbortedByPeer, Channel
-from common.party import Party
-from common.pool import transactions
-from common.pool.pool import Pool
-from common.pool.state import Allotment, Lane, PoolChange, PoolState
-from common.wire.link_pb2 import Deposit, Hello, Introduction, Padded, Stored
+from qkdpost.common.errors import PeerFault, Refused
+from qkdpost.common.link.channel import AbortedByPeer, Channel
+from qkdpost.common.party import Party
+from qkdpost.common.pool import transactions
+from qkdpost.common.pool.pool import Pool
+from qkdpost.common.pool.state import Allotment, Lane, PoolChange, PoolState
+from qkdpost.common.wire.link_pb2 import Deposit, Hello, Introduction, Padded, Stored
 
 SPARE_DISK_BYTES = 16 * 2**20  # so that keys can still be delivered, which also writes
 

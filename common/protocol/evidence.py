@@ -6,15 +6,15 @@ Each side finds a part of it in its own records, and tells the other. docs/imper
 import math
 from dataclasses import replace
 
-from common.errors import BlockAborted, PeerFault
-from common.kernels.bits import Bits
-from common.party import Party
-from common.protocol.sifted import Detections
-from common.protocol.terms import Terms
-from common.security.bias import PERCENT_BITS, percent_in_string
-from common.security.hardware import Hardware, Splitter
-from common.sources.interface import AliceSource
-from common.wire.link_pb2 import Findings
+from qkdpost.common.errors import BlockAborted, PeerFault
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.party import Party
+from qkdpost.common.protocol.sifted import Detections
+from qkdpost.common.protocol.terms import Terms
+from qkdpost.common.records.source import AliceSource
+from qkdpost.common.security.bias import PERCENT_BITS, percent_in_string
+from qkdpost.common.security.hardware import Hardware, Splitter
+from qkdpost.common.wire.link_pb2 import Findings
 
 # Of the pulses. Records with more are taken for the clicks alone, numbered anew, of which some may be flagged.
 MAX_CLICKING_SHARE = 0.4

@@ -4,19 +4,19 @@ from collections import Counter
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-from common.errors import PeerFault, Refused, Starved, printable
-from common.link.admission import Admission
-from common.link.channel import Channel
-from common.link.connection import Connection
-from common.party import Party
-from common.planning.block_size import Levels, check_tags, spare_tags
-from common.pool import transactions
-from common.pool.policy import FLOOR_TAGS
-from common.pool.pool import Pool
-from common.pool.state import RESERVE, SHARE, Lane, PoolState
-from common.protocol import commit, top_up
-from common.protocol.terms import Terms
-from common.wire.link_pb2 import Hello, Introduction, Refusal
+from qkdpost.common.errors import PeerFault, Refused, Starved, printable
+from qkdpost.common.link.admission import Admission
+from qkdpost.common.link.channel import Channel
+from qkdpost.common.link.connection import Connection
+from qkdpost.common.party import Party
+from qkdpost.common.planning.block_size import Levels, check_tags, spare_tags
+from qkdpost.common.pool import transactions
+from qkdpost.common.pool.policy import FLOOR_TAGS
+from qkdpost.common.pool.pool import Pool
+from qkdpost.common.pool.state import RESERVE, SHARE, Lane, PoolState
+from qkdpost.common.protocol import commit, top_up
+from qkdpost.common.protocol.terms import Terms
+from qkdpost.common.wire.link_pb2 import Hello, Introduction, Refusal
 
 TOP_UP_TRIES = 3  # in one run of the daemon, so that a line that keeps breaking cannot use up the floor
 MAX_BLOCK_NUMBER = 2**53

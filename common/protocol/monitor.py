@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import structlog
 
-from common.reports import BlockReport, LinkState
+from qkdpost.common.reports import BlockReport, LinkState
 
 READY_STEP = "ready"
 INPUT_STEP = "key sift"

@@ -5,20 +5,20 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from common.errors import InputError, LinkError, QkdpostError, Refused, Starved, StoreError, TagFailed
-from common.link.admission import Admission, admit
-from common.link.connection import Connection
-from common.link.stream import Stream
-from common.pool import transactions
-from common.pool.pool import Pool
-from common.protocol.handshake import Handshake
-from common.protocol.monitor import Monitor
-from common.protocol.scheduler import Scheduler, Steps
-from common.protocol.terms import Terms
-from common.reports import LinkState
-from common.security.budget import forgery_probability, zeta_of
-from common.site.settings import Settings
-from common.sources.interface import Source
+from qkdpost.common.errors import InputError, LinkError, QkdpostError, Refused, Starved, StoreError, TagFailed
+from qkdpost.common.link.admission import Admission, admit
+from qkdpost.common.link.connection import Connection
+from qkdpost.common.link.stream import Stream
+from qkdpost.common.pool import transactions
+from qkdpost.common.pool.pool import Pool
+from qkdpost.common.protocol.handshake import Handshake
+from qkdpost.common.protocol.monitor import Monitor
+from qkdpost.common.protocol.scheduler import Scheduler, Steps
+from qkdpost.common.protocol.terms import Terms
+from qkdpost.common.records.source import Source
+from qkdpost.common.reports import LinkState
+from qkdpost.common.security.budget import forgery_probability, zeta_of
+from qkdpost.common.site.settings import Settings
 
 ADMISSION_SECONDS = 10
 STRANGER_SECONDS = 5  # the least time between two words on callers who were not admitted

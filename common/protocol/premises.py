@@ -7,14 +7,14 @@ import math
 from dataclasses import replace
 from functools import cache
 
-from common.party import Party
-from common.protocol.evidence import Evidence
-from common.reports import Premise
-from common.security.analysis import Analysis
-from common.security.counts import Counts, KeyLength
-from common.security.decoy import Decoy, DecoyLength
-from common.security.hardware import Hardware
-from common.site.imperfections import ASSUMED_MULTI_CLICK_SHARE
+from qkdpost.common.party import Party
+from qkdpost.common.protocol.evidence import Evidence
+from qkdpost.common.reports import Premise
+from qkdpost.common.security.analysis import Analysis
+from qkdpost.common.security.counts import Counts, KeyLength
+from qkdpost.common.security.decoy import Decoy, DecoyLength
+from qkdpost.common.security.hardware import Hardware
+from qkdpost.common.site.imperfections import ASSUMED_MULTI_CLICK_SHARE
 
 _SOURCES = {"single-photon": "single photons", "entangled": "entangled pairs", "decoy": "a laser with decoy states"}
 _PAID_ON_IDEAL_HARDWARE = ("source", "phase errors", "published findings")

@@ -10,22 +10,22 @@ from functools import partial
 from itertools import count
 from typing import NoReturn
 
-from common.errors import BlockAborted, PeerFault, QkdpostError
-from common.link.channel import Channel
-from common.link.connection import Connection
-from common.party import Party
-from common.planning.block_size import Levels, Sizer
-from common.pool import transactions
-from common.pool.pool import Pool
-from common.pool.state import RESERVE, SHARE, TAGS, Lane, PoolState
-from common.protocol import commit, top_up
-from common.protocol.account import Account
-from common.protocol.block import Block, InputEnded
-from common.protocol.monitor import INPUT_STEP, READY_STEP, Monitor, Progress
-from common.protocol.terms import Terms
-from common.reconcile.interface import ReconciliationFailed
-from common.site.settings import Settings
-from common.wire.link_pb2 import Abort, Ready
+from qkdpost.common.errors import BlockAborted, PeerFault, QkdpostError
+from qkdpost.common.link.channel import Channel
+from qkdpost.common.link.connection import Connection
+from qkdpost.common.party import Party
+from qkdpost.common.planning.block_size import Levels, Sizer
+from qkdpost.common.pool import transactions
+from qkdpost.common.pool.pool import Pool
+from qkdpost.common.pool.state import RESERVE, SHARE, TAGS, Lane, PoolState
+from qkdpost.common.protocol import commit, top_up
+from qkdpost.common.protocol.account import Account
+from qkdpost.common.protocol.block import Block, InputEnded
+from qkdpost.common.protocol.monitor import INPUT_STEP, READY_STEP, Monitor, Progress
+from qkdpost.common.protocol.terms import Terms
+from qkdpost.common.reconcile.interface import ReconciliationFailed
+from qkdpost.common.site.settings import Settings
+from qkdpost.common.wire.link_pb2 import Abort, Ready
 
 Steps = Callable[[Block], Awaitable[None]]
 """One side's state machine."""

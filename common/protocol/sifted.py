@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from common.errors import PeerFault
-from common.kernels.bits import Bits
-from common.security.counts import Counts
-from common.sources.interface import Records
+from qkdpost.common.errors import PeerFault
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.records.chunks import Records
+from qkdpost.common.security.counts import Counts
 
 SPECIMEN_BITS = 400  # of each basis: enough to tell 4% errors from 25%, 50% and 100%
 

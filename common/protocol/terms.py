@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Literal
 
-from common.errors import InputError, printable
-from common.planning.costs import Costs, tag_length
-from common.reconcile.interface import Method
-from common.security.analysis import Analysis, MixedBases, PerBasis
-from common.security.budget import Budget
-from common.security.decoy import Decoy
-from common.site.settings import Security, Settings
-from common.sources.interface import RecordKind
+from qkdpost.common.errors import InputError, printable
+from qkdpost.common.planning.costs import Costs, tag_length
+from qkdpost.common.reconcile.interface import Method
+from qkdpost.common.security.analysis import Analysis, MixedBases, PerBasis
+from qkdpost.common.security.budget import Budget
+from qkdpost.common.security.decoy import Decoy
+from qkdpost.common.site.names import RecordKind
+from qkdpost.common.site.settings import Security, Settings
 
 
 class Terms:

@@ -4,13 +4,13 @@ import asyncio
 
 import structlog
 
-from common.errors import QkdpostError, Refused
-from common.link.channel import Channel
-from common.party import Party
-from common.pool import policy, top_up
-from common.pool.pool import Pool
-from common.protocol import commit
-from common.wire.link_pb2 import Deposit
+from qkdpost.common.errors import QkdpostError, Refused
+from qkdpost.common.link.channel import Channel
+from qkdpost.common.party import Party
+from qkdpost.common.pool import policy, top_up
+from qkdpost.common.pool.pool import Pool
+from qkdpost.common.protocol import commit
+from qkdpost.common.wire.link_pb2 import Deposit
 
 log = structlog.get_logger()
 

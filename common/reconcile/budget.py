@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from common.reconcile.interface import ReconciliationFailed, Task
+from qkdpost.common.reconcile.interface import ReconciliationFailed, Task
 
 
 @dataclass

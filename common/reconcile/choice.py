@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from common.reconcile import ldpc
-from common.reconcile.cascade import tuning as cascade
-from common.reconcile.interface import Method
-from common.reconcile.portable_math import entropy
-from common.reconcile.sample import screen_parities, survey_parities
+from qkdpost.common.reconcile import ldpc
+from qkdpost.common.reconcile.cascade import tuning as cascade
+from qkdpost.common.reconcile.interface import Method
+from qkdpost.common.reconcile.portable_math import entropy
+from qkdpost.common.reconcile.sample import screen_parities, survey_parities
 
 # A second of waiting for the peer counts as much as this share of the least parities that could do.
 WAITING_SHARE_PER_SECOND = 0.02

@@ -9,8 +9,8 @@ answers together are a few bytes, so that a link that must reconcile one way can
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
-from common.errors import QkdpostError
-from common.kernels.bits import Bits
+from qkdpost.common.errors import QkdpostError
+from qkdpost.common.kernels.bits import Bits
 
 Method = Literal["cascade", "ldpc"]
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from common.reconcile.portable_math import log2, odd_chance, power
+from qkdpost.common.reconcile.portable_math import log2, odd_chance, power
 
 # A rate is ruled out when the best fit is 2^17 times as likely: a false alarm about once in a million.
 RULED_OUT_BITS = 17

@@ -5,14 +5,14 @@ from contextlib import contextmanager
 from math import fsum
 from typing import Generic, TypeVar
 
-from common.kernels.bits import Bits
-from common.reconcile._cascade import MAX_SEGMENTS
-from common.reconcile.budget import Budget, past_hope
-from common.reconcile.cascade.side import Cascade
-from common.reconcile.choice import Forecast, forecast, round_trip_price_bits
-from common.reconcile.interface import Method, ReconciliationFailed, Task
-from common.reconcile.ldpc import AliceLdpc, BobLdpc
-from common.reconcile.sample import Screen, Survey
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.reconcile._cascade import MAX_SEGMENTS
+from qkdpost.common.reconcile.budget import Budget, past_hope
+from qkdpost.common.reconcile.cascade.side import Cascade
+from qkdpost.common.reconcile.choice import Forecast, forecast, round_trip_price_bits
+from qkdpost.common.reconcile.interface import Method, ReconciliationFailed, Task
+from qkdpost.common.reconcile.ldpc import AliceLdpc, BobLdpc
+from qkdpost.common.reconcile.sample import Screen, Survey
 
 __all__ = ["Alice", "Bob", "Forecast", "for_alice", "for_bob", "forecast"]
 

@@ -16,11 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.kernels.bits import Bits
-from common.reconcile.budget import Budget, past_hope, unaffordable
-from common.reconcile.interface import ReconciliationFailed
-from common.reconcile.likelihood import RULED_OUT_BITS, Count, best_fit, evidence_bits, floor_rate
-from common.reconcile.portable_math import entropy
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.reconcile.budget import Budget, past_hope, unaffordable
+from qkdpost.common.reconcile.interface import ReconciliationFailed
+from qkdpost.common.reconcile.likelihood import RULED_OUT_BITS, Count, best_fit, evidence_bits, floor_rate
+from qkdpost.common.reconcile.portable_math import entropy
 
 # Enough to rule out a working link when every photon is intercepted.
 SCREEN_PARITIES = 320

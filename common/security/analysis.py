@@ -7,10 +7,10 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Protocol
 
-from common.errors import InputError
-from common.security.binomial import most_trials
-from common.security.budget import Budget, TraceBudget, zeta_of
-from common.security.counts import (
+from qkdpost.common.errors import InputError
+from qkdpost.common.security.binomial import most_trials
+from qkdpost.common.security.budget import Budget, TraceBudget, zeta_of
+from qkdpost.common.security.counts import (
     ROUNDING_SHARE,
     Bound,
     Counts,
@@ -20,9 +20,9 @@ from common.security.counts import (
     entropy,
     leak_reason,
 )
-from common.security.hardware import IdealReceiver
-from common.security.receiver import estimates, ideal_phase_error_rate, ideal_receiver
-from common.security.sampling import published_phase_rate, strict_phase_errors
+from qkdpost.common.security.hardware import IdealReceiver
+from qkdpost.common.security.receiver import estimates, ideal_phase_error_rate, ideal_receiver
+from qkdpost.common.security.sampling import published_phase_rate, strict_phase_errors
 
 
 class Analysis(Hashable, Protocol):

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from common.kernels.bits import WORD_BITS, Bits
+from qkdpost.common.kernels.bits import WORD_BITS, Bits
 
 Tallies = NDArray[np.int64]
 

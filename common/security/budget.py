@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from common.errors import InputError
+from qkdpost.common.errors import InputError
 
 MIN_EPSILON = 1e-40
 MAX_EPSILON = 0.5

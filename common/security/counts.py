@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
-from common.errors import InputError
-from common.security.hardware import IDEAL, Hardware, IdealReceiver
+from qkdpost.common.errors import InputError
+from qkdpost.common.security.hardware import IDEAL, Hardware, IdealReceiver
 
 Bound = Literal["strict", "published"]
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
-from common.errors import InputError
-from common.security.budget import Budget, TraceBudget
-from common.security.counts import ROUNDING_SHARE, Bound, Counts, KeyLength, check_bound, entropy, leak_reason
-from common.security.hardware import IdealReceiver
-from common.security.photons import Laser, PhotonBounds, photon_bounds
-from common.security.receiver import estimates, ideal_phase_error_rate, ideal_receiver
+from qkdpost.common.errors import InputError
+from qkdpost.common.security.budget import Budget, TraceBudget
+from qkdpost.common.security.counts import ROUNDING_SHARE, Bound, Counts, KeyLength, check_bound, entropy, leak_reason
+from qkdpost.common.security.hardware import IdealReceiver
+from qkdpost.common.security.photons import Laser, PhotonBounds, photon_bounds
+from qkdpost.common.security.receiver import estimates, ideal_phase_error_rate, ideal_receiver
 
 KeyBasis = Literal["auto", "X", "Z"]
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from common.errors import InputError
-from common.security.counts import Bound, Counts
+from qkdpost.common.errors import InputError
+from qkdpost.common.security.counts import Bound, Counts
 
 # Key comes from single photons, of which a pulse has the most at an intensity of 1. Far above that is a wrong unit.
 MAX_INTENSITY = 10.0

@@ -6,11 +6,11 @@ obey the proofs for ideal hardware. Eve gets all others, and here they are count
 
 import math
 
-from common.security.binomial import least_successes, most_successes, most_trials
-from common.security.counts import Counts, entropy
-from common.security.hardware import Hardware, IdealBasis, IdealReceiver, Splitter
-from common.security.photons import shortfall
-from common.security.sampling import strict_phase_errors
+from qkdpost.common.security.binomial import least_successes, most_successes, most_trials
+from qkdpost.common.security.counts import Counts, entropy
+from qkdpost.common.security.hardware import Hardware, IdealBasis, IdealReceiver, Splitter
+from qkdpost.common.security.photons import shortfall
+from qkdpost.common.security.sampling import strict_phase_errors
 
 # Published of each changed detection: the real and the ideal basis and bit, and Alice's bit.
 _BITS_PER_CHANGE = 5

@@ -10,11 +10,11 @@ from functools import lru_cache
 import structlog
 from cryptography import x509
 
-from common.errors import InputError, NotPermitted, OverLimit
-from common.site.certificates import checked_sae_id, common_name, read_certificates
-from common.site.inputs import HARDWARE_CLIENT, GrpcInput
-from common.site.register import Register, is_revoked, serial_of
-from common.site.settings import Settings
+from qkdpost.common.errors import InputError, NotPermitted, OverLimit
+from qkdpost.common.site.certificates import checked_sae_id, common_name, read_certificates
+from qkdpost.common.site.inputs import HARDWARE_CLIENT, GrpcInput
+from qkdpost.common.site.register import Register, is_revoked, serial_of
+from qkdpost.common.site.settings import Settings
 
 MAX_CLIENTS = 1024  # with a call open, or one made in the last second
 RENEWAL_WARNING = timedelta(days=30)

@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from common.errors import KeyRefused, StoreError
+from qkdpost.common.errors import KeyRefused, StoreError
 
 FOLDER = "audit"  # in the state folder
 FILES = 8  # rotation drops the oldest, and so an eighth of the log

@@ -14,13 +14,13 @@ from typing import Any
 
 import structlog
 
-from common.kernels import cpu
-from common.pool.pool import Pool, open_pool
-from common.protocol.node import Node
-from common.services.dashboard.server import serving_dashboard
-from common.services.front import serve_clients
-from common.site.settings import Log, Settings
-from common.sources.opening import Input, open_input
+from qkdpost.common.kernels import cpu
+from qkdpost.common.pool.pool import Pool, open_pool
+from qkdpost.common.protocol.node import Node
+from qkdpost.common.services.client_ports import serve_clients
+from qkdpost.common.services.dashboard.server import serving_dashboard
+from qkdpost.common.services.inputs import Input, open_input
+from qkdpost.common.site.settings import Log, Settings
 
 PARENT_POLL_SECONDS = 0.5
 MALLOC_OPTIONS = {-8: 1, -4: 0, -1: 2**30}  # M_ARENA_MAX: one heap; M_MMAP_MAX: for all sizes; M_TRIM_THRESHOLD

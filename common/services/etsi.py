@@ -9,14 +9,14 @@ from typing import Any
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from common.errors import InputError, KeyNotFound, NotPermitted, OverLimit, PoolTooLow, QkdpostError
-from common.pool.delivery import MAX_KEYS_PER_REQUEST, Key
-from common.pool.key_id import MAX_KEY_BITS
-from common.pool.state import SHARE
-from common.protocol.node import Node
-from common.services.access import Access, Caller
-from common.services.key_desk import KeyDesk
-from common.site.certificates import DAEMON_NAMES
+from qkdpost.common.errors import InputError, KeyNotFound, NotPermitted, OverLimit, PoolTooLow, QkdpostError
+from qkdpost.common.pool.delivery import MAX_KEYS_PER_REQUEST, Key
+from qkdpost.common.pool.key_id import MAX_KEY_BITS
+from qkdpost.common.pool.state import SHARE
+from qkdpost.common.protocol.node import Node
+from qkdpost.common.services.access import Access, Caller
+from qkdpost.common.services.key_service import KeyDesk
+from qkdpost.common.site.certificates import DAEMON_NAMES
 
 ROUTE = "/api/v1/keys/{peer:[^/]+}/"
 KEY_BITS = 256  # where a request names no size

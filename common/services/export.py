@@ -6,8 +6,8 @@ import json
 import re
 from collections.abc import Sequence
 
-from common.errors import printable
-from common.reports import BlockReport
+from qkdpost.common.errors import printable
+from qkdpost.common.reports import BlockReport
 
 COLUMNS = [name for name in BlockReport.model_fields if name not in ("intensities", "rests_on")]
 

@@ -10,9 +10,9 @@ from typing import Any
 import grpc
 from google.protobuf.message import DecodeError
 
-from common.errors import InputError, QkdpostError, Unreachable
-from common.services.access import Access, Caller
-from common.services.codes import status_for
+from qkdpost.common.errors import InputError, QkdpostError, Unreachable
+from qkdpost.common.link.status_codes import status_for
+from qkdpost.common.services.access import Access, Caller
 
 RECHECK_SECONDS = 0.2  # for a silent stream; one that speaks is checked at each message
 

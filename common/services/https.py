@@ -17,8 +17,8 @@ import structlog
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from common.errors import InputError, NotPermitted
-from common.site.endpoints import Tls, split_address
+from qkdpost.common.errors import InputError, NotPermitted
+from qkdpost.common.link.endpoints import Tls, split_address
 
 HANDSHAKE_SECONDS = 5  # and for a caller without a certificate, all the time that it gets
 SWEEP_SECONDS = 0.25

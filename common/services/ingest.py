@@ -8,13 +8,12 @@ from typing import Any
 import grpc
 import numpy as np
 
-from common.errors import InputError, StoreError, printable
-from common.kernels.bits import Bits
-from common.sources.chunks import Chunk, Dense, Sparse, TimeTags
-from common.sources.intake import STREAM, Intake
-from common.sources.interface import Records
-from common.wire import ingest_pb2 as wire
-from common.wire.ingest_pb2_grpc import IngestServicer, add_IngestServicer_to_server
+from qkdpost.common.errors import InputError, StoreError, printable
+from qkdpost.common.ingest.intake import STREAM, Intake
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.records.chunks import Chunk, Dense, Records, Sparse, TimeTags
+from qkdpost.common.wire import ingest_pb2 as wire
+from qkdpost.common.wire.ingest_pb2_grpc import IngestServicer, add_IngestServicer_to_server
 
 MAX_NAME_CHARACTERS = 200
 MAX_OFFSET = 2**62

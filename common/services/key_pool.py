@@ -7,15 +7,15 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from common.pool.delivery import Key
-from common.protocol.node import Node
-from common.services.guard import Context, caller
-from common.services.key_desk import KeyDesk
-from common.services.status import status_of
-from common.site.inputs import GrpcInput
-from common.wire import ingest_pb2
-from common.wire import key_pool_pb2 as wire
-from common.wire.key_pool_pb2_grpc import KeyPoolServicer, add_KeyPoolServicer_to_server
+from qkdpost.common.pool.delivery import Key
+from qkdpost.common.protocol.node import Node
+from qkdpost.common.services.guard import Context, caller
+from qkdpost.common.services.key_service import KeyDesk
+from qkdpost.common.services.status import status_of
+from qkdpost.common.site.inputs import GrpcInput
+from qkdpost.common.wire import ingest_pb2
+from qkdpost.common.wire import key_pool_pb2 as wire
+from qkdpost.common.wire.key_pool_pb2_grpc import KeyPoolServicer, add_KeyPoolServicer_to_server
 
 SERVICE_NAME = wire.DESCRIPTOR.services_by_name["KeyPool"].full_name
 INGEST_NAME = ingest_pb2.DESCRIPTOR.services_by_name["Ingest"].full_name

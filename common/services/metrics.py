@@ -8,8 +8,8 @@ from prometheus_client import PROCESS_COLLECTOR, CollectorRegistry, generate_lat
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from common.pool.state import Purpose
-from common.reports import BlockReport, LinkState, Severity, Status
+from qkdpost.common.pool.state import Purpose
+from qkdpost.common.reports import BlockReport, LinkState, Severity, Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 INCOME = (Purpose.PRE_SHARED, Purpose.DISTILLED)

@@ -8,14 +8,14 @@ from importlib import metadata
 from itertools import islice
 from pathlib import Path
 
-from common.errors import printable
-from common.kernels import cpu
-from common.pool.policy import FLOOR_TAGS
-from common.pool.state import SHARE, TAGS, PoolState
-from common.protocol.node import Node
-from common.protocol.scheduler import PATIENCE
-from common.reports import BlockReport, LinkState, Severity, Status
-from common.security.budget import zeta_of
+from qkdpost.common.errors import printable
+from qkdpost.common.kernels import cpu
+from qkdpost.common.pool.policy import FLOOR_TAGS
+from qkdpost.common.pool.state import SHARE, TAGS, PoolState
+from qkdpost.common.protocol.node import Node
+from qkdpost.common.protocol.scheduler import PATIENCE
+from qkdpost.common.reports import BlockReport, LinkState, Severity, Status
+from qkdpost.common.security.budget import zeta_of
 
 RATE_BLOCKS = 10  # enough to even out blocks that overlap
 LOW_AUTHENTICATION = 0.25  # of its peak; a block that gives key restores all of it

@@ -14,9 +14,9 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from common.errors import InputError, printable
-from common.files import write_private
-from common.party import Party
+from qkdpost.common.errors import InputError, printable
+from qkdpost.common.files import write_private
+from qkdpost.common.party import Party
 
 AUTHORITY_LIFE = timedelta(days=20 * 365)
 CERTIFICATE_LIFE = timedelta(days=5 * 365)

@@ -11,11 +11,11 @@ from typing import Any, get_args
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from common.errors import InputError
-from common.site.layout import Layout
-from common.site.section import Section
-from common.site.settings import Settings
-from common.text import decode_text
+from qkdpost.common.errors import InputError
+from qkdpost.common.site.layout import Layout
+from qkdpost.common.site.section import Section
+from qkdpost.common.site.settings import Settings
+from qkdpost.common.text import decode_text
 
 MAX_CONFIG_BYTES = 2**20
 

@@ -8,10 +8,10 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from common.errors import InputError
-from common.security.hardware import Hardware, Splitter
-from common.security.photons import Laser
-from common.site.section import Number, Section
+from qkdpost.common.errors import InputError
+from qkdpost.common.security.hardware import Hardware, Splitter
+from qkdpost.common.security.photons import Laser
+from qkdpost.common.site.section import Number, Section
 
 # Where records do not show multiple clicks. An honest link has about so many if one pulse in 500 clicks.
 ASSUMED_MULTI_CLICK_SHARE = 5e-4

@@ -7,9 +7,9 @@ from typing import Literal
 
 from pydantic import Field
 
-from common.site.layout import Layout
-from common.site.section import Count, Number, Section, SitePath
-from common.sources.interface import RecordKind
+from qkdpost.common.site.layout import Layout
+from qkdpost.common.site.names import RecordKind
+from qkdpost.common.site.section import Count, Number, Section, SitePath
 
 HARDWARE_CLIENT = "hardware"  # `init` makes its certificate
 

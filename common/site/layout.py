@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from common.site.names import Format, Role
-from common.site.section import Count, Number, Section
+from qkdpost.common.site.names import Format, Role
+from qkdpost.common.site.section import Count, Number, Section
 
 
 def _column(value: object) -> object:

@@ -9,16 +9,16 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from common.errors import InputError
-from common.files import write_private
-from common.party import Party
-from common.pool.policy import MAX_PRE_SHARED_BITS, MIN_PRE_SHARED_BITS
-from common.pool.pool import create_pools
-from common.site.certificates import DAEMON_NAMES, PEM, Identity
-from common.site.config_file import parse_settings, render_settings
-from common.site.endpoints import join_address
-from common.site.inputs import HARDWARE_CLIENT, LiveInput
-from common.site.register import Register
+from qkdpost.common.errors import InputError
+from qkdpost.common.files import write_private
+from qkdpost.common.link.endpoints import join_address
+from qkdpost.common.party import Party
+from qkdpost.common.pool.policy import MAX_PRE_SHARED_BITS, MIN_PRE_SHARED_BITS
+from qkdpost.common.pool.pool import create_pools
+from qkdpost.common.site.certificates import DAEMON_NAMES, PEM, Identity
+from qkdpost.common.site.config_file import parse_settings, render_settings
+from qkdpost.common.site.inputs import HARDWARE_CLIENT, LiveInput
+from qkdpost.common.site.register import Register
 
 DEFAULT_PRE_SHARED_BITS = 2**24  # pays for blocks of the default size from the start
 LOOPBACK = "127.0.0.1"

@@ -15,9 +15,9 @@ from typing import Literal
 
 from cryptography import x509
 
-from common.errors import InputError
-from common.files import write_private
-from common.site.certificates import PEM, common_name, read_certificates
+from qkdpost.common.errors import InputError
+from qkdpost.common.files import write_private
+from qkdpost.common.site.certificates import PEM, common_name, read_certificates
 
 ISSUED, REVOKED = ".crt", ".revoked"
 

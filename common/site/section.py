@@ -7,7 +7,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
 
-from common.site.endpoints import split_address
+from qkdpost.common.link.endpoints import split_address
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:

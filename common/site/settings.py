@@ -8,12 +8,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from common.party import Party
-from common.security.budget import MAX_EPSILON, MIN_EPSILON, target_epsilon
-from common.security.decoy import KeyBasis
-from common.site.endpoints import Tls
-from common.site.imperfections import Imperfections
-from common.site.inputs import (
+from qkdpost.common.link.endpoints import Tls
+from qkdpost.common.party import Party
+from qkdpost.common.security.budget import MAX_EPSILON, MIN_EPSILON, target_epsilon
+from qkdpost.common.security.decoy import KeyBasis
+from qkdpost.common.site.imperfections import Imperfections
+from qkdpost.common.site.inputs import (
     FileInput,
     FolderInput,
     GrpcInput,
@@ -24,7 +24,7 @@ from common.site.inputs import (
     Simulation,
     TimeTagSettings,
 )
-from common.site.section import Address, Count, Number, Section, SitePath
+from qkdpost.common.site.section import Address, Count, Number, Section, SitePath
 
 MAX_BLOCK_DETECTIONS = 200_000_000
 

@@ -3,7 +3,7 @@
 import grpc
 import warnings
 
-from common.wire import ingest_pb2 as common_dot_wire_dot_ingest__pb2
+from qkdpost.common.wire import ingest_pb2 as qkdpost_dot_common_dot_wire_dot_ingest__pb2
 
 GRPC_GENERATED_VERSION = '1.66.2'
 GRPC_VERSION = grpc.__version__
@@ -18,7 +18,7 @@ except ImportError:
 if _version_not_supported:
     raise RuntimeError(
         f'The grpc package installed is at version {GRPC_VERSION},'
-        + f' but the generated code in common/wire/ingest_pb2_grpc.py depends on'
+        + f' but the generated code in qkdpost/common/wire/ingest_pb2_grpc.py depends on'
         + f' grpcio>={GRPC_GENERATED_VERSION}.'
         + f' Please upgrade your grpc module to grpcio>={GRPC_GENERATED_VERSION}'
         + f' or downgrade your generated code using grpcio-tools<={GRPC_VERSION}.'
@@ -36,8 +36,8 @@ class IngestStub(object):
         """
         self.Send = channel.stream_stream(
                 '/qkdpost.v1.Ingest/Send',
-                request_serializer=common_dot_wire_dot_ingest__pb2.Delivery.SerializeToString,
-                response_deserializer=common_dot_wire_dot_ingest__pb2.Receipt.FromString,
+                request_serializer=qkdpost_dot_common_dot_wire_dot_ingest__pb2.Delivery.SerializeToString,
+                response_deserializer=qkdpost_dot_common_dot_wire_dot_ingest__pb2.Receipt.FromString,
                 _registered_method=True)
 
 
@@ -57,8 +57,8 @@ def add_IngestServicer_to_server(servicer, server):
     rpc_method_handlers = {
             'Send': grpc.stream_stream_rpc_method_handler(
                     servicer.Send,
-                    request_deserializer=common_dot_wire_dot_ingest__pb2.Delivery.FromString,
-                    response_serializer=common_dot_wire_dot_ingest__pb2.Receipt.SerializeToString,
+                    request_deserializer=qkdpost_dot_common_dot_wire_dot_ingest__pb2.Delivery.FromString,
+                    response_serializer=qkdpost_dot_common_dot_wire_dot_ingest__pb2.Receipt.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -86,8 +86,8 @@ class Ingest(object):
             request_iterator,
             target,
             '/qkdpost.v1.Ingest/Send',
-            common_dot_wire_dot_ingest__pb2.Delivery.SerializeToString,
-            common_dot_wire_dot_ingest__pb2.Receipt.FromString,
+            qkdpost_dot_common_dot_wire_dot_ingest__pb2.Delivery.SerializeToString,
+            qkdpost_dot_common_dot_wire_dot_ingest__pb2.Receipt.FromString,
             options,
             channel_credentials,
             insecure,

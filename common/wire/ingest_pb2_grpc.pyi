@@ -6,8 +6,8 @@ docs/hardware.md has the limits, and the same in Python.
 """
 
 from collections import abc as _abc
-from common.wire import ingest_pb2 as _ingest_pb2
 from grpc import aio as _aio
+from qkdpost.common.wire import ingest_pb2 as _ingest_pb2
 import abc as _abc_1
 import grpc as _grpc
 import sys

@@ -3,7 +3,7 @@
 import grpc
 import warnings
 
-from common.wire import key_pool_pb2 as common_dot_wire_dot_key__pool__pb2
+from qkdpost.common.wire import key_pool_pb2 as qkdpost_dot_common_dot_wire_dot_key__pool__pb2
 
 GRPC_GENERATED_VERSION = '1.66.2'
 GRPC_VERSION = grpc.__version__
@@ -18,7 +18,7 @@ except ImportError:
 if _version_not_supported:
     raise RuntimeError(
         f'The grpc package installed is at version {GRPC_VERSION},'
-        + f' but the generated code in common/wire/key_pool_pb2_grpc.py depends on'
+        + f' but the generated code in qkdpost/common/wire/key_pool_pb2_grpc.py depends on'
         + f' grpcio>={GRPC_GENERATED_VERSION}.'
         + f' Please upgrade your grpc module to grpcio>={GRPC_GENERATED_VERSION}'
         + f' or downgrade your generated code using grpcio-tools<={GRPC_VERSION}.'
@@ -36,28 +36,28 @@ class KeyPoolStub(object):
         """
         self.GetStatus = channel.unary_unary(
                 '/qkdpost.v1.KeyPool/GetStatus',
-                request_serializer=common_dot_wire_dot_key__pool__pb2.GetStatusRequest.SerializeToString,
-                response_deserializer=common_dot_wire_dot_key__pool__pb2.Status.FromString,
+                request_serializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.GetStatusRequest.SerializeToString,
+                response_deserializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.Status.FromString,
                 _registered_method=True)
         self.WatchStatus = channel.unary_stream(
                 '/qkdpost.v1.KeyPool/WatchStatus',
-                request_serializer=common_dot_wire_dot_key__pool__pb2.GetStatusRequest.SerializeToString,
-                response_deserializer=common_dot_wire_dot_key__pool__pb2.Status.FromString,
+                request_serializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.GetStatusRequest.SerializeToString,
+                response_deserializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.Status.FromString,
                 _registered_method=True)
         self.ListBlocks = channel.unary_unary(
                 '/qkdpost.v1.KeyPool/ListBlocks',
-                request_serializer=common_dot_wire_dot_key__pool__pb2.ListBlocksRequest.SerializeToString,
-                response_deserializer=common_dot_wire_dot_key__pool__pb2.BlockReports.FromString,
+                request_serializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.ListBlocksRequest.SerializeToString,
+                response_deserializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.BlockReports.FromString,
                 _registered_method=True)
         self.TakeKeys = channel.unary_unary(
                 '/qkdpost.v1.KeyPool/TakeKeys',
-                request_serializer=common_dot_wire_dot_key__pool__pb2.TakeKeysRequest.SerializeToString,
-                response_deserializer=common_dot_wire_dot_key__pool__pb2.Keys.FromString,
+                request_serializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.TakeKeysRequest.SerializeToString,
+                response_deserializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.Keys.FromString,
                 _registered_method=True)
         self.FetchKeys = channel.unary_unary(
                 '/qkdpost.v1.KeyPool/FetchKeys',
-                request_serializer=common_dot_wire_dot_key__pool__pb2.FetchKeysRequest.SerializeToString,
-                response_deserializer=common_dot_wire_dot_key__pool__pb2.Keys.FromString,
+                request_serializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.FetchKeysRequest.SerializeToString,
+                response_deserializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.Keys.FromString,
                 _registered_method=True)
 
 
@@ -102,28 +102,28 @@ def add_KeyPoolServicer_to_server(servicer, server):
     rpc_method_handlers = {
             'GetStatus': grpc.unary_unary_rpc_method_handler(
                     servicer.GetStatus,
-                    request_deserializer=common_dot_wire_dot_key__pool__pb2.GetStatusRequest.FromString,
-                    response_serializer=common_dot_wire_dot_key__pool__pb2.Status.SerializeToString,
+                    request_deserializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.GetStatusRequest.FromString,
+                    response_serializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.Status.SerializeToString,
             ),
             'WatchStatus': grpc.unary_stream_rpc_method_handler(
                     servicer.WatchStatus,
-                    request_deserializer=common_dot_wire_dot_key__pool__pb2.GetStatusRequest.FromString,
-                    response_serializer=common_dot_wire_dot_key__pool__pb2.Status.SerializeToString,
+                    request_deserializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.GetStatusRequest.FromString,
+                    response_serializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.Status.SerializeToString,
             ),
             'ListBlocks': grpc.unary_unary_rpc_method_handler(
                     servicer.ListBlocks,
-                    request_deserializer=common_dot_wire_dot_key__pool__pb2.ListBlocksRequest.FromString,
-                    response_serializer=common_dot_wire_dot_key__pool__pb2.BlockReports.SerializeToString,
+                    request_deserializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.ListBlocksRequest.FromString,
+                    response_serializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.BlockReports.SerializeToString,
             ),
             'TakeKeys': grpc.unary_unary_rpc_method_handler(
                     servicer.TakeKeys,
-                    request_deserializer=common_dot_wire_dot_key__pool__pb2.TakeKeysRequest.FromString,
-                    response_serializer=common_dot_wire_dot_key__pool__pb2.Keys.SerializeToString,
+                    request_deserializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.TakeKeysRequest.FromString,
+                    response_serializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.Keys.SerializeToString,
             ),
             'FetchKeys': grpc.unary_unary_rpc_method_handler(
                     servicer.FetchKeys,
-                    request_deserializer=common_dot_wire_dot_key__pool__pb2.FetchKeysRequest.FromString,
-                    response_serializer=common_dot_wire_dot_key__pool__pb2.Keys.SerializeToString,
+                    request_deserializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.FetchKeysRequest.FromString,
+                    response_serializer=qkdpost_dot_common_dot_wire_dot_key__pool__pb2.Keys.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -151,8 +151,8 @@ class KeyPool(object):
             request,
             target,
             '/qkdpost.v1.KeyPool/GetStatus',
-            common_dot_wire_dot_key__pool__pb2.GetStatusRequest.SerializeToString,
-            common_dot_wire_dot_key__pool__pb2.Status.FromString,
+            qkdpost_dot_common_dot_wire_dot_key__pool__pb2.GetStatusRequest.SerializeToString,
+            qkdpost_dot_common_dot_wire_dot_key__pool__pb2.Status.FromString,
             options,
             channel_credentials,
             insecure,
@@ -178,8 +178,8 @@ class KeyPool(object):
             request,
             target,
             '/qkdpost.v1.KeyPool/WatchStatus',
-            common_dot_wire_dot_key__pool__pb2.GetStatusRequest.SerializeToString,
-            common_dot_wire_dot_key__pool__pb2.Status.FromString,
+            qkdpost_dot_common_dot_wire_dot_key__pool__pb2.GetStatusRequest.SerializeToString,
+            qkdpost_dot_common_dot_wire_dot_key__pool__pb2.Status.FromString,
             options,
             channel_credentials,
             insecure,
@@ -205,8 +205,8 @@ class KeyPool(object):
             request,
             target,
             '/qkdpost.v1.KeyPool/ListBlocks',
-            common_dot_wire_dot_key__pool__pb2.ListBlocksRequest.SerializeToString,
-            common_dot_wire_dot_key__pool__pb2.BlockReports.FromString,
+            qkdpost_dot_common_dot_wire_dot_key__pool__pb2.ListBlocksRequest.SerializeToString,
+            qkdpost_dot_common_dot_wire_dot_key__pool__pb2.BlockReports.FromString,
             options,
             channel_credentials,
             insecure,
@@ -232,8 +232,8 @@ class KeyPool(object):
             request,
             target,
             '/qkdpost.v1.KeyPool/TakeKeys',
-            common_dot_wire_dot_key__pool__pb2.TakeKeysRequest.SerializeToString,
-            common_dot_wire_dot_key__pool__pb2.Keys.FromString,
+            qkdpost_dot_common_dot_wire_dot_key__pool__pb2.TakeKeysRequest.SerializeToString,
+            qkdpost_dot_common_dot_wire_dot_key__pool__pb2.Keys.FromString,
             options,
             channel_credentials,
             insecure,
@@ -259,8 +259,8 @@ class KeyPool(object):
             request,
             target,
             '/qkdpost.v1.KeyPool/FetchKeys',
-            common_dot_wire_dot_key__pool__pb2.FetchKeysRequest.SerializeToString,
-            common_dot_wire_dot_key__pool__pb2.Keys.FromString,
+            qkdpost_dot_common_dot_wire_dot_key__pool__pb2.FetchKeysRequest.SerializeToString,
+            qkdpost_dot_common_dot_wire_dot_key__pool__pb2.Keys.FromString,
             options,
             channel_credentials,
             insecure,

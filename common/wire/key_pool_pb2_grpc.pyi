@@ -6,8 +6,8 @@ docs/clients.md explains each field.
 """
 
 from collections import abc as _abc
-from common.wire import key_pool_pb2 as _key_pool_pb2
 from grpc import aio as _aio
+from qkdpost.common.wire import key_pool_pb2 as _key_pool_pb2
 import abc as _abc_1
 import grpc as _grpc
 import sys

@@ -3,7 +3,7 @@
 import grpc
 import warnings
 
-from common.wire import link_pb2 as common_dot_wire_dot_link__pb2
+from qkdpost.common.wire import link_pb2 as qkdpost_dot_common_dot_wire_dot_link__pb2
 
 GRPC_GENERATED_VERSION = '1.66.2'
 GRPC_VERSION = grpc.__version__
@@ -18,7 +18,7 @@ except ImportError:
 if _version_not_supported:
     raise RuntimeError(
         f'The grpc package installed is at version {GRPC_VERSION},'
-        + f' but the generated code in common/wire/link_pb2_grpc.py depends on'
+        + f' but the generated code in qkdpost/common/wire/link_pb2_grpc.py depends on'
         + f' grpcio>={GRPC_GENERATED_VERSION}.'
         + f' Please upgrade your grpc module to grpcio>={GRPC_GENERATED_VERSION}'
         + f' or downgrade your generated code using grpcio-tools<={GRPC_VERSION}.'
@@ -36,8 +36,8 @@ class LinkStub(object):
         """
         self.Session = channel.stream_stream(
                 '/qkdpost.v1.Link/Session',
-                request_serializer=common_dot_wire_dot_link__pb2.Frame.SerializeToString,
-                response_deserializer=common_dot_wire_dot_link__pb2.Frame.FromString,
+                request_serializer=qkdpost_dot_common_dot_wire_dot_link__pb2.Frame.SerializeToString,
+                response_deserializer=qkdpost_dot_common_dot_wire_dot_link__pb2.Frame.FromString,
                 _registered_method=True)
 
 
@@ -56,8 +56,8 @@ def add_LinkServicer_to_server(servicer, server):
     rpc_method_handlers = {
             'Session': grpc.stream_stream_rpc_method_handler(
                     servicer.Session,
-                    request_deserializer=common_dot_wire_dot_link__pb2.Frame.FromString,
-                    response_serializer=common_dot_wire_dot_link__pb2.Frame.SerializeToString,
+                    request_deserializer=qkdpost_dot_common_dot_wire_dot_link__pb2.Frame.FromString,
+                    response_serializer=qkdpost_dot_common_dot_wire_dot_link__pb2.Frame.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -85,8 +85,8 @@ class Link(object):
             request_iterator,
             target,
             '/qkdpost.v1.Link/Session',
-            common_dot_wire_dot_link__pb2.Frame.SerializeToString,
-            common_dot_wire_dot_link__pb2.Frame.FromString,
+            qkdpost_dot_common_dot_wire_dot_link__pb2.Frame.SerializeToString,
+            qkdpost_dot_common_dot_wire_dot_link__pb2.Frame.FromString,
             options,
             channel_credentials,
             insecure,

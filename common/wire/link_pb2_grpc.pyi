@@ -6,8 +6,8 @@ In every string of bits, bit i is bit i % 8 of byte i / 8.
 """
 
 from collections import abc as _abc
-from common.wire import link_pb2 as _link_pb2
 from grpc import aio as _aio
+from qkdpost.common.wire import link_pb2 as _link_pb2
 import abc as _abc_1
 import grpc as _grpc
 import sys

@@ -4,12 +4,12 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from alice import daemon as alice
-from bob import daemon as bob
-from common.party import Party
-from common.services.daemon import run_until_stopped
-from common.site.config_file import load_settings
+from qkdpost.alice import daemon as alice
 from qkdpost.bench.prepared import PreparedAlice, PreparedBob
+from qkdpost.bob import daemon as bob
+from qkdpost.common.party import Party
+from qkdpost.common.services.daemon import run_until_stopped
+from qkdpost.common.site.config_file import load_settings
 
 if __name__ == "__main__":
     settings = load_settings(Path(sys.argv[2]))

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import fmean
 
-from common.errors import QkdpostError
-from common.party import Party
-from common.reports import Status
-from common.site.provision import Table
 from qkdpost.bench.prepared import ERROR_RATE
+from qkdpost.common.errors import QkdpostError
+from qkdpost.common.party import Party
+from qkdpost.common.reports import Status
+from qkdpost.common.site.provision import Table
 from qkdpost.local_link import ample_pre_shared_bits, run_link
 
 

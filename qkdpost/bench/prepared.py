@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from common.kernels.bits import Bits
-from common.planning.costs import BATCH_CLICKS
-from common.sources.interface import AliceSource, Batch, BobSource, Match, Records, Stamps
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.planning.costs import BATCH_CLICKS
+from qkdpost.common.records.chunks import Records, Stamps
+from qkdpost.common.records.source import AliceSource, Batch, BobSource, Match
 
 ERROR_RATE = 0.04
 TRANSMITTANCE = 1e-3

@@ -7,18 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.kernels import cpu
-from common.kernels.bits import Bits
-from common.kernels.sifting import decode_stamps, encode_stamps
-from common.kernels.tag import HashKey
-from common.kernels.toeplitz import toeplitz_hash
-from common.planning.costs import BATCH_CLICKS
-from common.protocol.sifted import Sifted
-from common.reconcile.interface import Method, Task
-from common.reconcile.reconciler import for_alice, for_bob
-from common.services.status import peak_memory_bytes
-from common.sources.interface import Records
 from qkdpost.bench.prepared import ERROR_RATE, TRANSMITTANCE, flags
+from qkdpost.common.kernels import cpu
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.kernels.sifting import decode_stamps, encode_stamps
+from qkdpost.common.kernels.tag import HashKey
+from qkdpost.common.kernels.toeplitz import toeplitz_hash
+from qkdpost.common.planning.costs import BATCH_CLICKS
+from qkdpost.common.protocol.sifted import Sifted
+from qkdpost.common.reconcile.interface import Method, Task
+from qkdpost.common.reconcile.reconciler import for_alice, for_bob
+from qkdpost.common.records.chunks import Records
+from qkdpost.common.services.status import peak_memory_bytes
 
 TAG_BITS = 112  # the longest at the default security
 RUNS = 5

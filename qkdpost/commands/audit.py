@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from common.errors import printable
 from qkdpost.commands.options import Config, Json, err
+from qkdpost.common.errors import printable
 
 
 def audit(
@@ -18,8 +18,8 @@ def audit(
     as_json: Json = False,
 ) -> None:
     """Show who took or fetched which key ID at this site, oldest first. The daemon may be running or not."""
-    from common.services.audit import read_audit_log
-    from common.site.config_file import load_settings
+    from qkdpost.common.services.audit import read_audit_log
+    from qkdpost.common.site.config_file import load_settings
 
     def on_damage(path: Path, line: int) -> None:
         err.print(f"{path}, line {line}: skipped, as it is damaged or was cut short")

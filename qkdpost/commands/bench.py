@@ -24,9 +24,9 @@ def bench(
     from rich import box
     from rich.table import Table
 
-    from common.kernels import cpu
     from qkdpost.bench import end_to_end, stages
     from qkdpost.commands.summary import progress
+    from qkdpost.common.kernels import cpu
 
     cpu.use(instruction_set)
     sizes, measured, links = list(BLOCKS)[: 1 + large], [], []

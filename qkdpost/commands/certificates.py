@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from common.errors import InputError, printable
 from qkdpost.commands.options import Config, Json, err, out, print_json
+from qkdpost.common.errors import InputError, printable
 
 if TYPE_CHECKING:
-    from common.site.certificates import Identity
-    from common.site.register import Entry
-    from common.site.settings import Settings
+    from qkdpost.common.site.certificates import Identity
+    from qkdpost.common.site.register import Entry
+    from qkdpost.common.site.settings import Settings
 
 FILE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.@-]*")
 DAYS = 5 * 365
@@ -39,9 +39,9 @@ def issue(
     as_json: Json = False,
 ) -> None:
     """Make a certificate and a key for a client. A running daemon accepts it at once."""
-    from common.site.certificates import checked_sae_id
-    from common.site.config_file import load_settings
-    from common.site.register import Register
+    from qkdpost.common.site.certificates import checked_sae_id
+    from qkdpost.common.site.config_file import load_settings
+    from qkdpost.common.site.register import Register
 
     settings = load_settings(config)
     if not FILE_NAME.fullmatch(checked_sae_id(sae_id)):
@@ -73,8 +73,8 @@ def issue(
 @certificates.command("list")
 def list_(config: Config, as_json: Json = False) -> None:
     """Show the clients' certificates that were issued or revoked here."""
-    from common.site.config_file import load_settings
-    from common.site.register import Register
+    from qkdpost.common.site.config_file import load_settings
+    from qkdpost.common.site.register import Register
 
     _show(Register(load_settings(config).service.register_dir).entries(), as_json)
 
@@ -88,9 +88,9 @@ def revoke(
     as_json: Json = False,
 ) -> None:
     """Shut a client out, at once and for good. Needs no authority's key."""
-    from common.site.certificates import common_name, read_certificates
-    from common.site.config_file import load_settings
-    from common.site.register import Register, serial_of
+    from qkdpost.common.site.certificates import common_name, read_certificates
+    from qkdpost.common.site.config_file import load_settings
+    from qkdpost.common.site.register import Register, serial_of
 
     if [sae_id, certificate, serial].count(None) != 2:
         raise InputError("give one of a client's name, --certificate FILE and --serial HEX")
@@ -125,10 +125,10 @@ def renew(
     as_json: Json = False,
 ) -> None:
     """Sign the daemon's own certificate anew. Nothing changes for clients or the peer."""
-    from common.files import replace_private
-    from common.site.certificates import Identity, hosts_of
-    from common.site.config_file import load_settings
-    from common.site.provision import checked_host
+    from qkdpost.common.files import replace_private
+    from qkdpost.common.site.certificates import Identity, hosts_of
+    from qkdpost.common.site.config_file import load_settings
+    from qkdpost.common.site.provision import checked_host
 
     settings, hosts = load_settings(config), [checked_host(each) for each in host or []]
     # The link may have stayed with the site's first authority, after service.ca became the lab's.
@@ -159,7 +159,7 @@ def renew(
 
 
 def _authority(settings: Settings, key: Path | None) -> Identity:
-    from common.site.certificates import Identity
+    from qkdpost.common.site.certificates import Identity
 
     beside = settings.service.ca.with_suffix(".key")
     if key is None and not beside.exists():

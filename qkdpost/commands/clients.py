@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from common.errors import InputError
 from qkdpost.commands.options import Json, count_option, err, out, print_json
+from qkdpost.common.errors import InputError
 
 if TYPE_CHECKING:
-    from common.pool.delivery import Key
     from qkdpost.client import Client
+    from qkdpost.common.pool.delivery import Key
 
 Target = Annotated[
     str, typer.Argument(metavar="CONFIG", help="A site's config.toml or its folder; or HOST:PORT.", show_default=False)
@@ -27,8 +27,8 @@ keys = typer.Typer(help="Take a key at one site, and fetch its twin at the other
 
 
 def connect(target: str, certificate: Path | None, private_key: Path | None, ca: Path | None) -> Client:
-    from common.site.config_file import load_settings
     from qkdpost.client import Client
+    from qkdpost.common.site.config_file import load_settings
 
     if Path(target).exists() or not target.rpartition(":")[2].isdecimal():
         settings = load_settings(Path(target))

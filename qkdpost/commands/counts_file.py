@@ -8,12 +8,12 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from common.errors import InputError
-from common.security.budget import MAX_EPSILON, MIN_EPSILON, zeta_of
-from common.site.imperfections import Imperfections
-from common.site.section import Count, Number, Section
-from common.text import decode_text
 from qkdpost.commands.fields import naming_faults
+from qkdpost.common.errors import InputError
+from qkdpost.common.security.budget import MAX_EPSILON, MIN_EPSILON, zeta_of
+from qkdpost.common.site.imperfections import Imperfections
+from qkdpost.common.site.section import Count, Number, Section
+from qkdpost.common.text import decode_text
 
 MAX_BYTES = 2**20
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from common.errors import InputError
+from qkdpost.common.errors import InputError
 
 Command = Callable[..., None]
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from qkdpost.commands.fields import Command, field_option, flag_of, given_fields, naming_faults, with_options_of
 
 if TYPE_CHECKING:
-    from common.site.imperfections import Imperfections
+    from qkdpost.common.site.imperfections import Imperfections
 
 _Figure = float | None
 
@@ -61,7 +61,7 @@ def takes_imperfections(command: Command) -> Command:
 
 
 def imperfections_of(figures: Mapping[str, Any]) -> Imperfections:
-    from common.site.imperfections import Imperfections
+    from qkdpost.common.site.imperfections import Imperfections
 
     with naming_faults(flag_of):
         return Imperfections.model_validate(given_fields(figures))

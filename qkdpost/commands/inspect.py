@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
-from common.errors import InputError
-from common.site.names import Format, Role
 from qkdpost.commands.options import Json, out, print_json
+from qkdpost.common.errors import InputError
+from qkdpost.common.site.names import Format, Role
 
 if TYPE_CHECKING:
-    from common.site.layout import Layout
-    from common.sources.readers import Summary
-    from common.sources.readers.summary import Side
+    from qkdpost.common.formats import Summary
+    from qkdpost.common.formats.summary import Side
+    from qkdpost.common.site.layout import Layout
 
 FormatOption = Annotated[
     Format | None,
@@ -40,8 +40,8 @@ BobMapOption = Annotated[
 
 def layout_from(format: Format | None, file: Path | None, pairs: list[str] | None) -> Layout:
     """The options add to what the file says."""
-    from common.site.config_file import parse_layout, read_toml
-    from common.site.layout import Layout
+    from qkdpost.common.site.config_file import parse_layout, read_toml
+    from qkdpost.common.site.layout import Layout
 
     table: dict[str, Any] = {}
     if file:
@@ -91,7 +91,7 @@ def inspect(
     json: Json = False,
 ) -> None:
     """Say how a file of records is understood: format, columns, counts and balance."""
-    from common.sources.readers import open_records, summarize
+    from qkdpost.common.formats import open_records, summarize
 
     summary = summarize(open_records(files if files[1:] else files[0], None, layout_from(format, layout, map)))
     if json:
@@ -101,7 +101,7 @@ def inspect(
 
 
 def _lines(summary: Summary) -> list[tuple[str, str]]:
-    from common.sources.readers.summary import KIND_NAMES
+    from qkdpost.common.formats.summary import KIND_NAMES
 
     lines = [("file", summary.file), ("format", f"{summary.format}, with {KIND_NAMES[summary.kind]}")]
     if summary.columns:

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from common.errors import InputError
 from qkdpost.commands.fields import flag_of, given_fields, naming_faults
 from qkdpost.commands.imperfections import takes_imperfections
 from qkdpost.commands.options import Bound, Epsilon, Json, Zeta, count_option, err, out, print_json
 from qkdpost.commands.results import number_text, print_pairs, stop_without_key
+from qkdpost.common.errors import InputError
 
 if TYPE_CHECKING:
     from qkdpost.planning import KeyLength
@@ -118,7 +118,7 @@ def _facts(figures: dict[str, Any], name_of: Callable[[str], str]) -> dict[str, 
 
 def _least_correction_bits(figures: Mapping[str, Any], length: KeyLength) -> int:
     """The Shannon limit for the bits that are hashed, with each basis and intensity at its own error rate."""
-    from common.security.counts import entropy
+    from qkdpost.common.security.counts import entropy
 
     parts: list[tuple[int, int]] = []
     for basis, phase_error_rate in (("x", length.phase_error_rate_x), ("z", length.phase_error_rate_z)):

@@ -8,10 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from common.errors import InputError
-from common.files import write_private
-from common.party import Party
-from common.security.counts import MAX_USEFUL_ERROR_RATE
 from qkdpost.commands.experiment import Distance, Source, simulation_of
 from qkdpost.commands.imperfections import imperfections_of, takes_imperfections
 from qkdpost.commands.inspect import BobMapOption, FormatOption, LayoutOption, MapOption, layout_from
@@ -32,9 +28,13 @@ from qkdpost.commands.options import (
     print_json,
     within,
 )
+from qkdpost.common.errors import InputError
+from qkdpost.common.files import write_private
+from qkdpost.common.party import Party
+from qkdpost.common.security.counts import MAX_USEFUL_ERROR_RATE
 
 if TYPE_CHECKING:
-    from common.site.provision import Table
+    from qkdpost.common.site.provision import Table
     from qkdpost.local_link import LocalRun
 
 DEMO_ERROR_RATE = 0.04  # the paper's example
@@ -139,9 +139,9 @@ def distill(
     **figures: Any,
 ) -> None:
     """Run both daemons on recorded files."""
-    from alice.strategy import FULL_SHARE
-    from common.sources.marks import is_marked
-    from common.sources.readers import check_pair, open_records
+    from qkdpost.alice.strategy import FULL_SHARE
+    from qkdpost.common.formats import check_pair, open_records
+    from qkdpost.common.formats.simulated import is_marked
 
     paths = {Party.ALICE: file, Party.BOB: bob_file or file}
     layouts = {Party.ALICE: layout_from(format, layout, map), Party.BOB: layout_from(format, layout, bob_map or map)}
@@ -193,8 +193,8 @@ def _security(epsilon: float | None, zeta: float | None, parities: str, bound: s
 
 
 def _run(tables: dict[Party, Table], worst_error_rate: float, blocks: int, folder: Path | None, as_json: bool) -> None:
-    from common.site.settings import MAX_BLOCK_DETECTIONS
     from qkdpost.commands.summary import bit_table, progress
+    from qkdpost.common.site.settings import MAX_BLOCK_DETECTIONS
     from qkdpost.local_link import ample_pre_shared_bits, run_link
 
     files = {} if folder is None else _key_files(folder)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import typer
 from rich.console import Console
 
-from common.security.budget import MAX_EPSILON, MIN_EPSILON, zeta_of
+from qkdpost.common.security.budget import MAX_EPSILON, MIN_EPSILON, zeta_of
 
 # Nothing that is printed is markup: names and reasons come from files and peers.
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)

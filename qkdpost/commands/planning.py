@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from common.errors import InputError
 from qkdpost.commands.experiment import experiment_of, takes_experiment
 from qkdpost.commands.fields import flag_of
 from qkdpost.commands.options import Json, err, out, print_json
 from qkdpost.commands.results import number_text, print_pairs, stop_without_key
+from qkdpost.common.errors import InputError
 
 if TYPE_CHECKING:
     from qkdpost.planning import Experiment, Plan
@@ -125,7 +125,7 @@ def _points(text: str, logarithmic: bool) -> list[float]:
 
 
 def _described(experiment: Experiment, best: Plan) -> list[tuple[str, str]]:
-    from common.sources.fibre import transmittance
+    from qkdpost.common.planning.fibre import transmittance
 
     costs = f"the papers', with f = {experiment.efficiency:g}" if experiment.efficiency else "the daemons'"
     pairs = [

@@ -9,16 +9,16 @@ from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from common.errors import KeyRefused, QkdpostError, Unreachable
-from common.party import Party
-from common.pool.delivery import MAX_REQUEST_BITS
-from common.pool.key_id import MAX_KEY_BITS
-from common.reports import Status
-from common.security.counts import MAX_USEFUL_ERROR_RATE
-from common.site.provision import DEFAULT_PRE_SHARED_BITS, Site, Table, provision
-from common.site.settings import MAX_BLOCK_DETECTIONS
 from qkdpost.client import Client
 from qkdpost.commands.options import err, out, print_json
+from qkdpost.common.errors import KeyRefused, QkdpostError, Unreachable
+from qkdpost.common.party import Party
+from qkdpost.common.pool.delivery import MAX_REQUEST_BITS
+from qkdpost.common.pool.key_id import MAX_KEY_BITS
+from qkdpost.common.reports import Status
+from qkdpost.common.security.counts import MAX_USEFUL_ERROR_RATE
+from qkdpost.common.site.provision import DEFAULT_PRE_SHARED_BITS, Site, Table, provision
+from qkdpost.common.site.settings import MAX_BLOCK_DETECTIONS
 from qkdpost.local_link import CONNECT_SECONDS, ample_pre_shared_bits, daemon_process, free_ports
 
 BLOCK_SECONDS = 3  # often enough to watch, and the processor stays mostly idle

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from common.errors import InputError
-from common.party import Party
-from common.site.names import Format, RecordKind
 from qkdpost.commands.options import Intensities, Json, Probabilities, count_option, numbers, out, print_json
+from qkdpost.common.errors import InputError
+from qkdpost.common.party import Party
+from qkdpost.common.site.names import Format, RecordKind
 
 if TYPE_CHECKING:
-    from common.site.settings import Settings
-    from common.sources.playback import Playback
+    from qkdpost.common.simulation.playback import Playback
+    from qkdpost.common.site.settings import Settings
 
 DEFAULT_DETECTIONS = 1_000_000
 SPARE_SHARE = 1.1  # a block needs a few more detections than it holds
@@ -44,9 +44,9 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Play the hardware: write files of simulated records, or feed them to running daemons."""
-    from common.security.photons import Laser
-    from common.site.inputs import LiveInput
-    from common.sources.playback import Playback
+    from qkdpost.common.security.photons import Laser
+    from qkdpost.common.simulation.playback import Playback
+    from qkdpost.common.site.inputs import LiveInput
 
     if bool(configs) == bool(folder):
         raise InputError("give either the link to feed, or --out DIR for files")
@@ -83,8 +83,8 @@ def simulate(
 
 
 def _sites(configs: list[Path]) -> dict[Path, Settings]:
-    from common.site.config_file import load_settings
-    from common.site.inputs import LiveInput
+    from qkdpost.common.site.config_file import load_settings
+    from qkdpost.common.site.inputs import LiveInput
 
     paths = []
     for config in configs:
@@ -109,8 +109,8 @@ def _format(playback: Playback, party: Party, named: Format | None) -> Format:
 
 
 def _write_file(playback: Playback, party: Party, folder: Path, stem: str, named: Format | None) -> Path:
-    from common.sources.marks import MARK, NAME_MARK
-    from common.sources.readers import write_records
+    from qkdpost.common.formats import write_records
+    from qkdpost.common.formats.simulated import MARK, NAME_MARK
 
     format = _format(playback, party, named)
     path = folder / f"{NAME_MARK}-{stem}.{'txt' if format == 'bits' else format}"
@@ -144,10 +144,10 @@ def _feed(playback: Playback, sites: dict[Path, Settings], format: Format | None
 
 
 def _feed_site(playback: Playback, config: Path, settings: Settings, named: Format | None) -> None:
-    from common.site.inputs import FolderInput, PipeInput
-    from common.sources.marks import MARK
-    from common.sources.pipe import write_pipe
-    from common.sources.readers.writers import encode_records
+    from qkdpost.common.formats.simulated import MARK
+    from qkdpost.common.formats.writers import encode_records
+    from qkdpost.common.ingest.pipe import write_pipe
+    from qkdpost.common.site.inputs import FolderInput, PipeInput
     from qkdpost.ingest import Sender, send_chunks
 
     party = settings.party

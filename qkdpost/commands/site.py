@@ -8,10 +8,10 @@ from typing import Annotated, Literal
 
 import typer
 
-from common.errors import InputError
-from common.party import Party
-from common.sources.interface import RecordKind
 from qkdpost.commands.options import Config, Json, count_option, out, print_json
+from qkdpost.common.errors import InputError
+from qkdpost.common.party import Party
+from qkdpost.common.site.names import RecordKind
 
 Parent = Annotated[int | None, typer.Option(hidden=True, help="Stop when this process is no longer the parent.")]
 
@@ -33,7 +33,7 @@ def init(
     as_json: Json = False,
 ) -> None:
     """Make the settings, pre-shared key and certificates of both sites."""
-    from common.site.provision import PORT_COUNT, hardware, provision, simulation
+    from qkdpost.common.site.provision import PORT_COUNT, hardware, provision, simulation
 
     if not 1 <= base_port <= 65536 - PORT_COUNT:
         raise InputError(f"--base-port must be from 1 to {65536 - PORT_COUNT}, not {base_port}")
@@ -72,13 +72,13 @@ def bob(config: Config, parent: Parent = None) -> None:
 
 
 def _run_daemon(party: Party, config: Path, parent: int | None) -> None:
-    from common.services.daemon import run_until_stopped
-    from common.site.config_file import load_settings
+    from qkdpost.common.services.daemon import run_until_stopped
+    from qkdpost.common.site.config_file import load_settings
 
     settings = load_settings(config)
     if settings.party is not party:
         raise InputError(f"{config} holds {settings.party.title()}'s settings; run `qkdpost {settings.party}` on it")
-    run_until_stopped(import_module(f"{party}.daemon").run, settings, parent)
+    run_until_stopped(import_module(f"qkdpost.{party}.daemon").run, settings, parent)
 
 
 @top_up.command()
@@ -88,8 +88,8 @@ def create(
     key_bits: Annotated[int, count_option("How much key.")] = 2**24,
 ) -> None:
     """Draw fresh key for this site's link into a file, to carry to both sites."""
-    from common.pool import top_up
-    from common.site.config_file import load_settings
+    from qkdpost.common.pool import top_up
+    from qkdpost.common.site.config_file import load_settings
 
     top_up.create(file, key_bits, load_settings(config).pool.state_dir)
     out.print(f"Wrote {key_bits // 8 * 8:,} secret bits to {file}. At both sites, run: qkdpost top-up add CONFIG FILE")
@@ -100,8 +100,8 @@ def add(
     config: Config, file: Annotated[Path, typer.Argument(help="From `top-up create`.", show_default=False)]
 ) -> None:
     """Hand the file to this site's daemon, which may be running or not."""
-    from common.pool import top_up
-    from common.site.config_file import load_settings
+    from qkdpost.common.pool import top_up
+    from qkdpost.common.site.config_file import load_settings
 
     staged = top_up.stage(file, load_settings(config).pool.state_dir)
     out.print(f"{len(staged.key):,} bits enter the pool once both sites have them. Destroy {file} after that.")

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from common.errors import InputError, Unreachable
 from qkdpost.commands.clients import Ca, Certificate, PrivateKey, Target, connect
 from qkdpost.commands.options import Json, count_option, out, print_json
+from qkdpost.common.errors import InputError, Unreachable
 
 if TYPE_CHECKING:
-    from common.reports import BlockReport, Status
     from qkdpost.client import Client
+    from qkdpost.common.reports import BlockReport, Status
 
 POLL_SECONDS = 0.5
 WATCH_TIMEOUT_SECONDS = 3  # a frozen daemon must not pass for a healthy one
@@ -58,8 +58,8 @@ def blocks(
     as_json: Json = False,
 ) -> None:
     """List or export the reports of a daemon's newest blocks."""
-    from common.services import export
     from qkdpost.commands.status_view import block_table
+    from qkdpost.common.services import export
 
     if as_csv and as_json:
         raise InputError("give --csv or --json, not both")

@@ -8,10 +8,10 @@ from rich.console import Group
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from common.protocol.monitor import READY_STEP
-from common.reports import BlockReport, Premise, Status
-from common.security.budget import zeta_of
 from qkdpost.commands.options import err
+from qkdpost.common.protocol.monitor import READY_STEP
+from qkdpost.common.reports import BlockReport, Premise, Status
+from qkdpost.common.security.budget import zeta_of
 
 
 @contextmanager

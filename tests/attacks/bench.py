@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.security.analysis import MixedBases, PerBasis
-from common.security.budget import DEFAULT_EPSILON, Budget
-from common.security.counts import Counts
-from common.security.decoy import Decoy
+from qkdpost.common.security.analysis import MixedBases, PerBasis
+from qkdpost.common.security.budget import DEFAULT_EPSILON, Budget
+from qkdpost.common.security.counts import Counts
+from qkdpost.common.security.decoy import Decoy
 from tests.attacks.link import distilled
 
 BUDGET = Budget(DEFAULT_EPSILON)

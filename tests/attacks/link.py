@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from structlog.testing import capture_logs
 
-from alice import daemon as alice_daemon
-from bob import daemon as bob_daemon
-from common.party import Party
-from common.pool.pool import create_pools
-from common.services.daemon import open_site
-from common.site.config_file import parse_settings
+from qkdpost.alice import daemon as alice_daemon
+from qkdpost.bob import daemon as bob_daemon
+from qkdpost.common.party import Party
+from qkdpost.common.pool.pool import create_pools
+from qkdpost.common.services.daemon import open_site
+from qkdpost.common.site.config_file import parse_settings
 from qkdpost.local_link import ample_pre_shared_bits
 
 UNUSED_ADDRESS = "127.0.0.1:1"  # the settings need one, and nothing listens or dials

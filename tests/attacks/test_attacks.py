@@ -2,7 +2,7 @@
 
 import pytest
 
-from common.security.counts import entropy
+from qkdpost.common.security.counts import entropy
 from tests.attacks import catalogue
 from tests.attacks.bench import distill
 from tests.attacks.block import simulate

@@ -13,8 +13,8 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoReflectionDescriptorDatabase
 
-from common.site.endpoints import CHANNEL_OPTIONS, Tls
 from qkdpost import Client, InputError, KeyNotFound, PoolTooLow, Unreachable
+from qkdpost.common.link.endpoints import CHANNEL_OPTIONS, Tls
 from qkdpost.local_link import free_ports
 from tests.support.daemons import QKDPOST, eventually, qkdpost
 

@@ -12,13 +12,13 @@ import pytest
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoReflectionDescriptorDatabase
 from typer.testing import CliRunner
 
-from common.site.endpoints import CHANNEL_OPTIONS
-from common.sources.pipe import write_pipe
-from common.sources.playback import Playback
-from common.sources.readers import write_records
-from common.sources.readers.writers import encode_records
 from qkdpost import Client, InputError, NotPermitted, Sender
 from qkdpost.cli import app
+from qkdpost.common.formats import write_records
+from qkdpost.common.formats.writers import encode_records
+from qkdpost.common.ingest.pipe import write_pipe
+from qkdpost.common.link.endpoints import CHANNEL_OPTIONS
+from qkdpost.common.simulation.playback import Playback
 from tests.support.daemons import ALICE, BOB, eventually
 
 BLOCK, PROBE = 100_000, 256

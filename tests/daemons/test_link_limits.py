@@ -5,10 +5,10 @@ import os
 
 import pytest
 
-from common.errors import LinkError, Refused
-from common.link import admission
-from common.link.transport import FRAME_BYTES, MAX_CONNECTIONS, dial, listen
-from common.party import Party
+from qkdpost.common.errors import LinkError, Refused
+from qkdpost.common.link import admission
+from qkdpost.common.link.transport import FRAME_BYTES, MAX_CONNECTIONS, dial, listen
+from qkdpost.common.party import Party
 from qkdpost.local_link import free_ports
 
 

@@ -2,8 +2,8 @@
 
 import shutil
 
-from common.sources.playback import Playback
-from common.sources.readers import write_records
+from qkdpost.common.formats import write_records
+from qkdpost.common.simulation.playback import Playback
 from tests.daemons.test_hardware import BLOCK, PROBE, REAL, has_one_block_of_key
 from tests.support.daemons import ALICE, BOB
 

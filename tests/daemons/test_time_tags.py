@@ -3,9 +3,9 @@
 import json
 from dataclasses import replace
 
-from common.party import Party
-from common.sources.readers import write_records
-from common.sources.timetags.simulator import EntangledLink, whole_run
+from qkdpost.common.formats import write_records
+from qkdpost.common.party import Party
+from qkdpost.common.simulation.entangled import EntangledLink, whole_run
 from tests.support.daemons import qkdpost
 
 

@@ -10,10 +10,10 @@ from pathlib import Path
 
 from ruamel.yaml import YAML
 
-from common.party import Party
-from common.site.config_file import load_settings
-from common.site.endpoints import split_address
 from qkdpost import Client
+from qkdpost.common.link.endpoints import split_address
+from qkdpost.common.party import Party
+from qkdpost.common.site.config_file import load_settings
 from qkdpost.local_link import free_ports
 from tests.support.daemons import eventually
 from tests.support.web import ask

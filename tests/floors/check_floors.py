@@ -7,7 +7,7 @@ import pytest
 from packaging.requirements import Requirement
 
 from tests.floors.pins import pins
-from tests.sources.readers.samples import ptu_file
+from tests.formats.samples import ptu_file
 from tests.support.daemons import qkdpost
 
 

@@ -10,7 +10,7 @@ FOLDERS = sorted(folder for folder in Path(__file__).parents[2].glob("common/*/c
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 def test_the_loaded_extension_has_both_sanitizers(folder):
-    module = importlib.import_module(f"common.{folder.parents[1].name}._{folder.name}")
+    module = importlib.import_module(f"qkdpost.common.{folder.parents[1].name}._{folder.name}")
     binary = Path(module.__file__).read_bytes()
     assert b"__asan_init" in binary
     assert b"__ubsan_handle" in binary

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from common.kernels.bits import Bits
+from qkdpost.common.kernels.bits import Bits
 
 bit_lists = st.integers(0, 200).flatmap(lambda n: st.lists(st.integers(0, 1), min_size=n, max_size=n))
 

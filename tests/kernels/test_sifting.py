@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from common.kernels import cpu, reference
-from common.kernels.bits import Bits
-from common.kernels.sifting import decode_stamps, encode_stamps, select
+from qkdpost.common.kernels import cpu, reference
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.kernels.sifting import decode_stamps, encode_stamps, select
 
 seeds = st.integers(0, 2**32)
 

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from common.kernels import reference
-from common.kernels.bits import Bits
-from common.kernels.tag import MAX_TAG_BITS, MIN_TAG_BITS, HashKey, UnusableSecret, field_modulus
+from qkdpost.common.kernels import reference
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.kernels.tag import MAX_TAG_BITS, MIN_TAG_BITS, HashKey, UnusableSecret, field_modulus
 
 
 def secret_of(element, state, k):

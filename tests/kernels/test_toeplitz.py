@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import fftconvolve
 
-from common.kernels import cpu, reference
-from common.kernels.bits import Bits, word_count
-from common.kernels.toeplitz import toeplitz_hash
+from qkdpost.common.kernels import cpu, reference
+from qkdpost.common.kernels.bits import Bits, word_count
+from qkdpost.common.kernels.toeplitz import toeplitz_hash
 
 
 def random_case(n, l, seed=0):

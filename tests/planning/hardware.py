@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from common.party import Party
-from common.sources.chunks import Sparse
-from common.sources.readers import write_records
 from qkdpost import Imperfections
+from qkdpost.common.formats import write_records
+from qkdpost.common.party import Party
+from qkdpost.common.records.chunks import Sparse
 from qkdpost.local_link import ample_pre_shared_bits, run_link
 
 

@@ -4,8 +4,8 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
-from common.planning.receiver import Receiver
 from qkdpost import Experiment, Imperfections, key_length, plan
+from qkdpost.common.planning.receiver import Receiver
 from tests.planning.hardware import clicks
 
 FIXED = {"source": "decoy", "intensities": (0.5, 0.1, 0), "intensity_probabilities": (0.7, 0.2, 0.1), "p_x": 0.7}

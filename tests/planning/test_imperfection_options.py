@@ -2,9 +2,9 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from common.errors import InputError
-from common.site.imperfections import Imperfections
 from qkdpost.commands.imperfections import imperfections_of, takes_imperfections
+from qkdpost.common.errors import InputError
+from qkdpost.common.site.imperfections import Imperfections
 
 
 def _options(line):

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from common.security.search import climb
 from qkdpost import charts
+from qkdpost.common.planning.search import climb
 from qkdpost.planning import Experiment, plan, sweep
 
 SOURCES = ["single-photon", "decoy", "one-decoy"]

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from common.party import Party
-from common.site.config_file import load_settings
 from qkdpost import KeyNotFound
+from qkdpost.common.party import Party
+from qkdpost.common.site.config_file import load_settings
 from tests.support.daemons import ALICE, qkdpost
 
 FIXTURE = Path(__file__).with_name("format-1")

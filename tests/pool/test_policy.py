@@ -1,8 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from common.pool.policy import allot_distilled, allot_pre_shared
-from common.pool.state import RESERVE, SHARE, LaneState, PoolState
+from qkdpost.common.pool.policy import allot_distilled, allot_pre_shared
+from qkdpost.common.pool.state import RESERVE, SHARE, LaneState, PoolState
 
 sizes = st.integers(0, 2**22)
 

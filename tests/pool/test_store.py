@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from common.errors import StoreError
-from common.kernels.bits import Bits
-from common.party import Party
-from common.pool import transactions
-from common.pool.pool import create_pools
-from common.pool.state import Lane, PreSharedKey
-from common.pool.store import CHUNK_BITS, DATABASE, FORMAT_VERSION, BitsGone, Store
+from qkdpost.common.errors import StoreError
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.party import Party
+from qkdpost.common.pool import transactions
+from qkdpost.common.pool.pool import create_pools
+from qkdpost.common.pool.state import Lane, PreSharedKey
+from qkdpost.common.pool.store import CHUNK_BITS, DATABASE, FORMAT_VERSION, BitsGone, Store
 
 SHARE = Lane.BOB_SHARE
 

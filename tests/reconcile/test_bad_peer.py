@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 from benchmarks.reconciliation import independent, make_task, random_string
-from common.kernels.bits import Bits
-from common.reconcile.interface import ReconciliationFailed
-from common.reconcile.reconciler import for_alice, for_bob
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.reconcile.interface import ReconciliationFailed
+from qkdpost.common.reconcile.reconciler import for_alice, for_bob
 
 METHODS = ["cascade", "ldpc"]
 FUZZ_ROUNDS = int(os.environ.get("QKDPOST_FUZZ_ROUNDS", 150))

@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from common.kernels import cpu
-from common.kernels.bits import Bits
-from common.reconcile.budget import Budget
-from common.reconcile.interface import ReconciliationFailed, Task
-from common.reconcile.ldpc import AliceLdpc, BobLdpc, decoder, forecast
-from common.reconcile.ldpc.request import Request, Wish, encode, rate_amount
-from common.reconcile.portable_math import entropy
+from qkdpost.common.kernels import cpu
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.reconcile.budget import Budget
+from qkdpost.common.reconcile.interface import ReconciliationFailed, Task
+from qkdpost.common.reconcile.ldpc import AliceLdpc, BobLdpc, decoder, forecast
+from qkdpost.common.reconcile.ldpc.request import Request, Wish, encode, rate_amount
+from qkdpost.common.reconcile.portable_math import entropy
 
 TAG_BITS = 104
 

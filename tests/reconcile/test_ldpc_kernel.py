@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from common.kernels import cpu
-from common.reconcile import _ldpc
-from common.reconcile.ldpc.code import Code
-from common.reconcile.ldpc.shuffle import Shuffle
+from qkdpost.common.kernels import cpu
+from qkdpost.common.reconcile import _ldpc
+from qkdpost.common.reconcile.ldpc.code import Code
+from qkdpost.common.reconcile.ldpc.shuffle import Shuffle
 
 CERTAIN = 63
 

@@ -10,12 +10,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import common.reconcile
+import qkdpost.common.reconcile
 from benchmarks.reconciliation import HARD_CASES, TAG_BITS, independent, losses, make_task, random_string, reconcile
-from common.kernels.bits import Bits
-from common.reconcile import portable_math
-from common.reconcile.interface import ReconciliationFailed
-from common.reconcile.reconciler import for_alice, for_bob, forecast
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.reconcile import portable_math
+from qkdpost.common.reconcile.interface import ReconciliationFailed
+from qkdpost.common.reconcile.reconciler import for_alice, for_bob, forecast
 
 METHODS = ["cascade", "ldpc"]
 
@@ -213,7 +213,7 @@ def test_every_machine_has_the_same_conversation(instruction_set):
 
 def test_no_decision_rests_on_the_c_library():
     exact = {"ceil", "floor", "frexp", "fsum", "isqrt", "ldexp", "sqrt"}
-    package = Path(common.reconcile.__file__).parent
+    package = Path(qkdpost.common.reconcile.__file__).parent
     for path in [*package.glob("*.py"), *package.glob("cascade/*.py")]:
         for node in ast.walk(ast.parse(path.read_text())):
             assert not isinstance(node, ast.Pow), path

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from common.kernels import cpu
-from common.kernels.bits import Bits
-from common.reconcile import _cascade
+from qkdpost.common.kernels import cpu
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.reconcile import _cascade
 from tests.reconcile import reference_search
 
 

@@ -4,7 +4,7 @@ from typing import get_args
 
 from pydantic import BaseModel
 
-from common.site.settings import Settings
+from qkdpost.common.site.settings import Settings
 from tests.released.facts import alternatives, model_field
 
 

@@ -1,7 +1,7 @@
 import random
 import time
 
-from common.party import Party
+from qkdpost.common.party import Party
 from tests.reliability.traffic import more_blocks, traffic
 
 

@@ -4,7 +4,7 @@ import base64
 import subprocess
 from pathlib import Path
 
-from common.party import Party
+from qkdpost.common.party import Party
 from tests.reliability.traffic import more_blocks, traffic
 from tests.support.daemons import ALICE, BOB, qkdpost
 

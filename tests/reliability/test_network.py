@@ -13,7 +13,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from common.party import Party
+from qkdpost.common.party import Party
 from tests.support.daemons import ALICE, BOB, QKDPOST, eventually
 
 HOSTS = {ALICE: "10.77.0.1", BOB: "10.77.0.2"}

@@ -10,13 +10,13 @@ from contextlib import suppress
 
 import pytest
 
-from bob.daemon import LONGEST_REDIAL_SECONDS, make_node
-from common.errors import LinkError
-from common.link.transport import dial
-from common.pool.pool import open_pool
-from common.site.config_file import load_settings
-from common.site.endpoints import Tls, split_address
-from common.sources.simulator import SimulatedBob
+from qkdpost.bob.daemon import LONGEST_REDIAL_SECONDS, make_node
+from qkdpost.common.errors import LinkError
+from qkdpost.common.link.endpoints import Tls, split_address
+from qkdpost.common.link.transport import dial
+from qkdpost.common.pool.pool import open_pool
+from qkdpost.common.simulation.single_photons import SimulatedBob
+from qkdpost.common.site.config_file import load_settings
 from tests.support.daemons import ALICE, BOB
 
 AT_ONCE = 20

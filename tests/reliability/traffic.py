@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from threading import Event
 
-from common.party import Party
 from qkdpost import KeyNotFound, PoolTooLow, Unreachable
+from qkdpost.common.party import Party
 
 
 class Traffic:

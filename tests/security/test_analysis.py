@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from common.errors import InputError
-from common.security.analysis import MixedBases, PerBasis
-from common.security.budget import DEFAULT_EPSILON, Budget
-from common.security.counts import Counts, entropy
-from common.security.sampling import strict_phase_errors
+from qkdpost.common.errors import InputError
+from qkdpost.common.security.analysis import MixedBases, PerBasis
+from qkdpost.common.security.budget import DEFAULT_EPSILON, Budget
+from qkdpost.common.security.counts import Counts, entropy
+from qkdpost.common.security.sampling import strict_phase_errors
 
 BUDGET = Budget(DEFAULT_EPSILON)
 BOUNDS = ["strict", "published"]

@@ -3,8 +3,8 @@ import math
 import mpmath
 import pytest
 
-from common.errors import InputError
-from common.security.budget import DEFAULT_EPSILON, Budget, epsilon_of, forgery_probability, zeta_of
+from qkdpost.common.errors import InputError
+from qkdpost.common.security.budget import DEFAULT_EPSILON, Budget, epsilon_of, forgery_probability, zeta_of
 
 EPSILONS = [1e-40, 3e-33, DEFAULT_EPSILON, 1e-7, 2**-10 / 0.002, 0.01, 0.5]
 

@@ -5,13 +5,13 @@ from dataclasses import astuple, replace
 import mpmath
 import pytest
 
-from common.errors import InputError
-from common.security.budget import DEFAULT_EPSILON, Budget, zeta_of
-from common.security.counts import Counts, entropy
-from common.security.decoy import Decoy, decoy_length
-from common.security.outlook import Outlook, best_bias, detections_needed, outlook
-from common.security.photons import Laser, shortfall
-from common.security.sampling import strict_phase_errors
+from qkdpost.common.errors import InputError
+from qkdpost.common.planning.forecast import Outlook, best_bias, detections_needed, outlook
+from qkdpost.common.security.budget import DEFAULT_EPSILON, Budget, zeta_of
+from qkdpost.common.security.counts import Counts, entropy
+from qkdpost.common.security.decoy import Decoy, decoy_length
+from qkdpost.common.security.photons import Laser, shortfall
+from qkdpost.common.security.sampling import strict_phase_errors
 
 BUDGET = Budget(DEFAULT_EPSILON)
 BOUNDS = ["strict", "published"]

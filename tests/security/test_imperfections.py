@@ -6,16 +6,16 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from common.kernels.bits import Bits
-from common.security.analysis import MixedBases, PerBasis
-from common.security.bias import ones_by_stretch, percent_in_stretches, percent_in_string, sizes_by_stretch
-from common.security.binomial import least_successes, most_successes, most_trials
-from common.security.budget import DEFAULT_EPSILON, Budget, TraceBudget
-from common.security.counts import Counts, entropy
-from common.security.decoy import decoy_length
-from common.security.hardware import IDEAL, Hardware, IdealBasis, Splitter
-from common.security.photons import Laser, photon_bounds
-from common.site.imperfections import Imperfections
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.security.analysis import MixedBases, PerBasis
+from qkdpost.common.security.bias import ones_by_stretch, percent_in_stretches, percent_in_string, sizes_by_stretch
+from qkdpost.common.security.binomial import least_successes, most_successes, most_trials
+from qkdpost.common.security.budget import DEFAULT_EPSILON, Budget, TraceBudget
+from qkdpost.common.security.counts import Counts, entropy
+from qkdpost.common.security.decoy import decoy_length
+from qkdpost.common.security.hardware import IDEAL, Hardware, IdealBasis, Splitter
+from qkdpost.common.security.photons import Laser, photon_bounds
+from qkdpost.common.site.imperfections import Imperfections
 
 BUDGET = Budget(DEFAULT_EPSILON)
 

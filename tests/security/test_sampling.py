@@ -6,7 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from common.security.sampling import published_phase_rate, strict_phase_errors
+from qkdpost.common.security.sampling import published_phase_rate, strict_phase_errors
 
 # The project's reference vectors, computed apart from this code with 40-digit log-gammas: sample bits, sample errors,
 # other bits, ε, the strict bound, e_b + θ of `Random:Pbound`, and the true tail there over ε.

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from common.security import timing
-from common.security.timing import NoBound, Pairs, Peak, leaked_share
+from qkdpost.common.security import timing
+from qkdpost.common.security.timing import NoBound, Pairs, Peak, leaked_share
 
 EPSILON = 5e-12
 NO_CORRECTIONS = ((0,) * 4,) * 2

@@ -6,10 +6,10 @@ import sys
 import time
 import tomllib
 
-from common.party import Party
-from common.site.config_file import render_settings
-from common.site.provision import provision
 from qkdpost import Client, Unreachable
+from qkdpost.common.party import Party
+from qkdpost.common.site.config_file import render_settings
+from qkdpost.common.site.provision import provision
 from qkdpost.local_link import free_ports
 
 ALICE, BOB = Party

@@ -8,9 +8,9 @@ from urllib.parse import quote
 
 from typer.testing import CliRunner
 
-from common.site.certificates import Identity
 from qkdpost import Client, InputError, Key, KeyNotFound, NotPermitted, OverLimit, PoolTooLow, Unreachable
 from qkdpost.cli import app
+from qkdpost.common.site.certificates import Identity
 
 NOT_FOUND = "one or more keys specified are not found on KME"
 

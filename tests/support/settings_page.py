@@ -3,8 +3,8 @@
 import json
 from typing import Literal, get_args, get_origin
 
-from common.site.config_file import sections
-from common.site.section import Section
+from qkdpost.common.site.config_file import sections
+from qkdpost.common.site.section import Section
 
 INTRODUCTION = """# Settings
 

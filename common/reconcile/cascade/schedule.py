@@ -11,12 +11,12 @@ from itertools import accumulate, pairwise
 from math import fsum, sqrt
 from typing import NamedTuple
 
-from common.kernels.bits import WORD_BITS, Bits, word_count
-from common.reconcile._cascade import MAX_PASSES, SIZE_CLASSES
-from common.reconcile.budget import Budget
-from common.reconcile.cascade import tuning
-from common.reconcile.interface import ReconciliationFailed
-from common.reconcile.portable_math import entropy, error_rate_from, log2, power, power_of_two_below
+from qkdpost.common.kernels.bits import WORD_BITS, Bits, word_count
+from qkdpost.common.reconcile._cascade import MAX_PASSES, SIZE_CLASSES
+from qkdpost.common.reconcile.budget import Budget
+from qkdpost.common.reconcile.cascade import tuning
+from qkdpost.common.reconcile.interface import ReconciliationFailed
+from qkdpost.common.reconcile.portable_math import entropy, error_rate_from, log2, power, power_of_two_below
 
 # The closing pass opens when there are fewer odd blocks than this many times the price of a round trip.
 CLOSING_ODD_BLOCKS = 0.4

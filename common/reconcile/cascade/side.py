@@ -9,12 +9,12 @@ from hashlib import shake_128
 
 import numpy as np
 
-from common.kernels import cpu
-from common.kernels.bits import Bits, byte_count
-from common.reconcile import _cascade
-from common.reconcile.budget import Budget
-from common.reconcile.cascade.schedule import Pass, Schedule
-from common.reconcile.interface import ReconciliationFailed
+from qkdpost.common.kernels import cpu
+from qkdpost.common.kernels.bits import Bits, byte_count
+from qkdpost.common.reconcile import _cascade
+from qkdpost.common.reconcile.budget import Budget
+from qkdpost.common.reconcile.cascade.schedule import Pass, Schedule
+from qkdpost.common.reconcile.interface import ReconciliationFailed
 
 
 class Cascade:

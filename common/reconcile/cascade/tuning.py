@@ -7,7 +7,7 @@ to simulated blocks; `benchmarks/reconciliation.py` shows the forecast beside th
 
 from math import sqrt
 
-from common.reconcile.portable_math import entropy, log2
+from qkdpost.common.reconcile.portable_math import entropy, log2
 
 # Even with no tags to pay for, a round trip takes time.
 LEAST_PRICE_BITS = 32

@@ -10,8 +10,8 @@ from math import sqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from common.reconcile import _ldpc
-from common.reconcile.portable_math import entropy, log2
+from qkdpost.common.reconcile import _ldpc
+from qkdpost.common.reconcile.portable_math import entropy, log2
 
 WORD_BITS = 32  # a lifting is a multiple of this
 MEDIUM_DEGREE = 9

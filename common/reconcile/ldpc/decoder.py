@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from common.kernels import cpu
-from common.kernels.bits import Bits
-from common.reconcile import _ldpc
-from common.reconcile.budget import Budget
-from common.reconcile.ldpc import tuning
-from common.reconcile.ldpc.code import WORD_BITS
-from common.reconcile.ldpc.request import MAX_AMOUNT, Request, Wish, rate_amount
-from common.reconcile.ldpc.stretch import LAST_CHANCE_MARGIN, Stretch
-from common.reconcile.portable_math import LOG2_E, entropy, log2, odd_chance
+from qkdpost.common.kernels import cpu
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.reconcile import _ldpc
+from qkdpost.common.reconcile.budget import Budget
+from qkdpost.common.reconcile.ldpc import tuning
+from qkdpost.common.reconcile.ldpc.code import WORD_BITS
+from qkdpost.common.reconcile.ldpc.request import MAX_AMOUNT, Request, Wish, rate_amount
+from qkdpost.common.reconcile.ldpc.stretch import LAST_CHANCE_MARGIN, Stretch
+from qkdpost.common.reconcile.portable_math import LOG2_E, entropy, log2, odd_chance
 
 BELIEF_STEPS = 4  # to a factor of two in the odds; see c/ldpc/decoder.h
 MAX_SWEEPS = 120

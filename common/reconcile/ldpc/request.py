@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from math import frexp, ldexp
 
-from common.reconcile.interface import ReconciliationFailed
+from qkdpost.common.reconcile.interface import ReconciliationFailed
 
 WISH_BITS = 2
 AMOUNT_BITS = 10

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from math import fsum
 
-from common.kernels.bits import Bits
-from common.reconcile.budget import Budget, past_hope
-from common.reconcile.interface import ReconciliationFailed, Task
-from common.reconcile.ldpc import request, tuning
-from common.reconcile.ldpc.decoder import Decoder
-from common.reconcile.ldpc.request import Request, Wish
-from common.reconcile.ldpc.stretch import Stretch
-from common.reconcile.portable_math import entropy
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.reconcile.budget import Budget, past_hope
+from qkdpost.common.reconcile.interface import ReconciliationFailed, Task
+from qkdpost.common.reconcile.ldpc import request, tuning
+from qkdpost.common.reconcile.ldpc.decoder import Decoder
+from qkdpost.common.reconcile.ldpc.request import Request, Wish
+from qkdpost.common.reconcile.ldpc.stretch import Stretch
+from qkdpost.common.reconcile.portable_math import entropy
 
 # What it costs to give a segment frames of its own, which are shorter and less well measured.
 SEPARATION_BITS = 500

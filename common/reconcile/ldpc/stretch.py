@@ -5,13 +5,13 @@ from math import ceil
 import numpy as np
 from numpy.typing import NDArray
 
-from common.kernels.bits import Bits
-from common.reconcile.interface import ReconciliationFailed
-from common.reconcile.ldpc import tuning
-from common.reconcile.ldpc.code import WORD_BITS, Code
-from common.reconcile.ldpc.request import Request, Wish
-from common.reconcile.ldpc.shuffle import Shuffle
-from common.reconcile.portable_math import entropy, odd_chance
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.reconcile.interface import ReconciliationFailed
+from qkdpost.common.reconcile.ldpc import tuning
+from qkdpost.common.reconcile.ldpc.code import WORD_BITS, Code
+from qkdpost.common.reconcile.ldpc.request import Request, Wish
+from qkdpost.common.reconcile.ldpc.shuffle import Shuffle
+from qkdpost.common.reconcile.portable_math import entropy, odd_chance
 
 MAX_STARTS = 5
 # The entropy of a check of the right width.

@@ -7,8 +7,8 @@ decoder; a test holds `forecast` to what really happens.
 from math import ceil, sqrt
 from typing import NamedTuple
 
-from common.reconcile.ldpc.code import LEAST_CORE_ROWS, WORD_BITS
-from common.reconcile.portable_math import entropy, log2, odd_chance
+from qkdpost.common.reconcile.ldpc.code import LEAST_CORE_ROWS, WORD_BITS
+from qkdpost.common.reconcile.portable_math import entropy, log2, odd_chance
 
 # The decoder's weights cannot tell rarer errors apart.
 LEAST_RATE = 1e-4

@@ -15,12 +15,12 @@ import structlog
 from aiohttp import hdrs, web
 from aiohttp.http import HttpProcessingError
 
-from common.errors import InputError
-from common.protocol.node import Node
-from common.reports import BlockReport, Status
-from common.services import export, metrics
-from common.services.status import status_of
-from common.site.endpoints import split_address
+from qkdpost.common.errors import InputError
+from qkdpost.common.link.endpoints import split_address
+from qkdpost.common.protocol.node import Node
+from qkdpost.common.reports import BlockReport, Status
+from qkdpost.common.services import export, metrics
+from qkdpost.common.services.status import status_of
 
 MAX_CONNECTIONS = 64  # a browser keeps six; past this the oldest goes, so idlers use up neither files nor the port
 BACKLOG = 32

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from common.kernels import reference
-from common.kernels.bits import Bits
-from common.kernels.cpu import InstructionSet
-from common.kernels.sifting import encode_stamps
-from common.kernels.tag import HashKey, UnusableSecret, field_modulus
-from common.kernels.toeplitz import toeplitz_hash
+from qkdpost.common.kernels import reference
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.kernels.cpu import InstructionSet
+from qkdpost.common.kernels.sifting import encode_stamps
+from qkdpost.common.kernels.tag import HashKey, UnusableSecret, field_modulus
+from qkdpost.common.kernels.toeplitz import toeplitz_hash
 
 DRIVER = Path(__file__).parents[3] / "build" / "arm" / "driver"
 

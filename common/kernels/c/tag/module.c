@@ -1,7 +1,7 @@
 #include "glue.h"
 #include "tag.h"
 
-#define KEY_CAPSULE "common.kernels._tag.key"
+#define KEY_CAPSULE "qkdpost.common.kernels._tag.key"
 
 /* Below this, handing the GIL over costs more than the hash. */
 enum { RELEASE_GIL_BYTES = 1 << 16 };

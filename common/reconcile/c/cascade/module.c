@@ -5,7 +5,7 @@
 
 #include "groups.h"
 
-static const char CAPSULE[] = "common.reconcile._cascade.Search";
+static const char CAPSULE[] = "qkdpost.common.reconcile._cascade.Search";
 
 /* A handle stays UNUSABLE while a call runs without the GIL, and for good after a failure. */
 enum phase { UNUSABLE, BETWEEN_ROUNDS, ASKED };

@@ -1,0 +1,86 @@
+"""Columns that say which rows of a table make no key: those without a click, and those that were disclosed."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qkdpost.common.formats.cells import Block, label
+from qkdpost.common.formats.recording import DISCLOSED, NO_CLICK, NOT_KEPT, Reading
+from qkdpost.common.formats.roles import PARTIES, squeezed
+from qkdpost.common.formats.vocabulary import NO, NOTHING, YES
+
+# Only names that leave no doubt. A column such as `valid` may have been set by comparing the bits, and hide errors.
+_CLICK = "click(?:ed)?|detected|detection|fired|hit"
+_NAMES = [  # the name, the answer that leaves a row out, and what such rows are
+    (_CLICK, NO, NO_CLICK),
+    (f"(?:no|not|un)(?:{_CLICK})|lost|missed", YES, NO_CLICK),
+    ("disclosed|revealed|published|public|sacrificed|sampled|test(?:ed|round)?", YES, DISCLOSED),
+]
+_WHO = "|".join(PARTIES.values())
+
+
+@dataclass(frozen=True)
+class Flag:
+    index: int
+    leaves_out: Callable[[str], bool | None]  # by a cell's label; None for one that is no answer
+    what: str
+    is_bobs_click: bool = False
+
+
+@dataclass(frozen=True, repr=False)
+class Rows:
+    """What the flags leave of a block."""
+
+    block: Block
+    places: NDArray[np.intp] | None = None  # in the table; None if it has no flags
+
+    @property
+    def none(self) -> bool:
+        return self.places is not None and not self.places.size
+
+    def numbers(self, earlier: int, count: int) -> NDArray[np.uint64]:
+        """Of these `count` rows in the table, where `earlier` ones were left of the blocks before."""
+        return (np.arange(earlier, earlier + count) if self.places is None else self.places).astype(np.uint64)
+
+
+def kept_cells(index: int, cells: Sequence[object]) -> Flag:
+    kept = set(map(label, cells))
+    return Flag(index, lambda word: word not in kept, NOT_KEPT)
+
+
+def named_flag(index: int, name: str, sample: Sequence[str]) -> Flag | None:
+    """No is either written or left blank: a column with blanks, 0 and 1 could hold the disclosed bits themselves."""
+    no = NOTHING.keys() if NOTHING.keys() & set(sample) else NO
+    if not set(sample) <= YES | set(no):
+        return None
+    for pattern, answer, what in _NAMES:
+        if found := re.fullmatch(f"({_WHO})?(?:is|was|has)?(?:{pattern})(?:flag|mask)?({_WHO})?", squeezed(name)):
+            meanings = dict.fromkeys(YES, answer is YES) | dict.fromkeys(no, answer is NO)
+            hers = re.fullmatch(PARTIES["alice"], found[1] or found[2] or "")
+            return Flag(index, meanings.get, what, what == NO_CLICK and not hers)
+    return None
+
+
+def without_flagged(block: Block, flags: Sequence[Flag], counts: Counter[str]) -> tuple[Block, NDArray[np.bool]]:
+    """The other rows, and which those are. Nothing else is read of a flagged row, as it may hold any filler."""
+    kept = np.ones(1, np.bool)
+    for flag in flags:
+        out = block(flag.index).translated(flag.leaves_out, "where a flag, 0 or 1, should be").view(np.bool)
+        counts[flag.what] += int(np.count_nonzero(out & kept))
+        kept = kept & ~out
+    if kept.all():
+        return block, kept
+    rows = np.flatnonzero(kept)
+    return lambda index: block(index).picked(rows), kept
+
+
+def kept_rows(blocks: Iterable[Block], flags: Sequence[Flag], reading: Reading) -> Iterator[Rows]:
+    first = 0
+    for whole in blocks:
+        block, kept = without_flagged(whole, flags, reading.skipped)
+        yield Rows(block, first + np.flatnonzero(kept) if flags else None)
+        first += kept.size

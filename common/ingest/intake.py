@@ -1,0 +1,231 @@
+"""The one door to the spool. It checks each chunk, finds its run, and drops what was taken in before.
+
+    the counter               content is new      content is known
+    goes on, or skips ahead   same run            dropped
+    steps back by under half  same run, from the first record that is past all earlier ones
+    falls further, or leaps   a new run           dropped, but for new records past the end of the run
+
+After known content, small pieces are dropped until so many records have passed unrecognized that they must be new.
+
+What another link took goes through the same steps, and is left out last. So runs and numbers come out as they do at a
+peer that knows nothing of that link.
+"""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import structlog
+from pydantic import BaseModel
+
+from qkdpost.common.errors import printable
+from qkdpost.common.formats.recording import Recording
+from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.expected import Expected
+from qkdpost.common.ingest.fingerprints import COARSE, DOUBT_SPACINGS, FINE, Fingerprints, Memory, fingerprint
+from qkdpost.common.ingest.other_links import SKIPPED, OtherLinks, skipped_note
+from qkdpost.common.ingest.spool import Spool
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.party import Party
+from qkdpost.common.records.chunks import Chunk, Dense, Sparse, TimeTags, cut, record_count
+from qkdpost.common.records.order import beyond, breaks, span, stretches
+
+log = structlog.get_logger()
+
+COARSE_PULSES = 2**20  # Alice's dense chunks of this size get coarse fingerprints; Bob's clicks always get fine ones
+FILE, STREAM = "file ", "stream "  # how the name of an origin begins
+STREAMS_KEPT = 100
+SKIPPED_NAMES_KEPT = 20
+COUNTERS = ("received_records", "repeated_records", SKIPPED, "restarts", "gaps", "missing_pulses", "refusals")
+
+
+class Progress(BaseModel):
+    run: int = 0  # is named by its first position
+    last: int | None = None  # the highest pulse number or time that the run has
+    latest: int | None = None  # the last that arrived, whether it was kept or not
+    doubt: int = 0  # records that must still pass unrecognized
+    link_doubt: int | None = None  # the same, after input that another link took
+    counts: Counter[str] = Counter()
+    skipped: dict[str, int] = {}  # the latest files or streams with records that another link took, and how many
+
+
+@dataclass(repr=False)
+class _Change:
+    """What one chunk does, until it is durable."""
+
+    progress: Progress
+    tail: Bits
+    kept: list[tuple[int, Chunk]] = field(default_factory=list)
+    fingerprints: list[Fingerprints] = field(default_factory=list)
+
+
+class Intake:
+    """An origin is a file or a stream. How many of its records are taken is stored in one step with the records."""
+
+    def __init__(self, ledger: Ledger, spool: Spool, expected: Expected, others: OtherLinks | None = None) -> None:
+        self.expected = expected
+        self.others = others or OtherLinks(ledger)
+        self._ledger = ledger
+        self._spool = spool
+        self._turn = asyncio.Lock()
+        with ledger.transaction():
+            self._memory = Memory(ledger)
+            self._progress = Progress.model_validate_json(ledger.fact("progress", "{}"))
+        self._tail = Bits.zeros(0)
+        self._trouble = ""
+        self._refusals = 0
+        self._left_out: Callable[[], list[str]] = list  # of the latest file or stream
+
+    async def put(self, chunk: Chunk, origin: str, offset: int, name: str = "") -> int:
+        """Waits for room, and returns how many records it dropped as used before, once the others are durable.
+
+        `offset` records of the origin precede the chunk. `name` is what the status calls it.
+        """
+        name = name or f"the {origin}"
+        async with self._turn:
+            await self._spool.room()
+            before = self._progress.counts
+            await self._spool.change(self._put, chunk, origin, offset, name)
+            repeated, skipped = self._since(before, "repeated_records"), self._since(before, SKIPPED)
+        if repeated or skipped:
+            whose = "input that an earlier link took" if skipped else "earlier input"
+            self.complain(f"{name} repeats {whose}; that part of it was dropped")
+        return repeated + skipped
+
+    async def put_all(self, recording: Recording, chunks: Iterator[Chunk], origin: str) -> tuple[int, int]:
+        """A whole origin, from its start. Returns how many records it has, and how many this link had before."""
+        self._left_out = recording.left_out
+        count, before = 0, self._progress.counts
+        while chunk := await asyncio.to_thread(next, chunks, None):
+            await self.put(chunk, origin, count, recording.name)
+            count += record_count(chunk)
+        log_left_out(recording.left_out())
+        return count, self._since(before, "repeated_records")
+
+    async def taken(self, origin: str) -> int:
+        return await self._ledger.run(self._taken, origin)
+
+    def refuse(self, reason: str) -> None:
+        """Counts input that was turned away, and shows the reason until the next."""
+        self._refusals += 1
+        self.complain(reason)
+
+    def complain(self, reason: str) -> None:
+        if (reason := printable(reason, 1000)) != self._trouble:
+            log.warning("input dropped", reason=reason)
+        self._trouble = reason
+
+    def counters(self) -> dict[str, int]:
+        return {name: self._progress.counts[name] for name in COUNTERS} | {"refusals": self._refusals}
+
+    def trouble(self) -> str:
+        return self._trouble
+
+    def notes(self) -> list[str]:
+        skipped = [skipped_note(name, count) for name, count in self._progress.skipped.items()]
+        return self.others.warnings + skipped + self._left_out()
+
+    def _since(self, before: Counter[str], counter: str) -> int:
+        return self._progress.counts[counter] - before[counter]
+
+    def _taken(self, origin: str) -> int:
+        row = self._ledger.db.execute("SELECT taken FROM origins WHERE name = ?", (origin,)).fetchone()
+        return int(row[0]) if row else 0
+
+    def _put(self, chunk: Chunk, origin: str, offset: int, name: str) -> None:
+        chunk, taken, stop = self.expected.checked(chunk), self._taken(origin), offset + record_count(chunk)
+        if stop <= max(taken, offset):
+            return
+        chunk = cut(chunk, max(0, taken - offset), record_count(chunk))
+        change = _Change(self._progress.model_copy(deep=True), self._tail)
+        progress, before = change.progress, self._progress.counts
+        if not taken:
+            progress.doubt = 0
+        progress.counts["received_records"] += record_count(chunk)
+
+        def save() -> None:
+            rows = [row for each in change.fingerprints for row in self._memory.save(each)]
+            self._ledger.record(progress=progress.model_dump_json())
+            self._ledger.db.execute("REPLACE INTO origins VALUES (?, ?, 0)", (origin, stop))
+            self._ledger.db.execute(
+                "DELETE FROM origins WHERE name IN "
+                "(SELECT name FROM origins WHERE name GLOB ? ORDER BY rowid DESC LIMIT -1 OFFSET ?)",
+                (f"{STREAM}*", STREAMS_KEPT),
+            )
+            note(rows)
+
+        try:
+            with self.others.excluded() as note:
+                for stretch in stretches(chunk):
+                    self._screen(stretch, change, opens=not taken)
+                if skipped := progress.counts[SKIPPED] - before[SKIPPED]:
+                    name = printable(name)
+                    progress.skipped[name] = progress.skipped.pop(name, 0) + skipped
+                    progress.skipped = dict(list(progress.skipped.items())[-SKIPPED_NAMES_KEPT:])
+                self._spool.store(change.kept, save)
+        except Exception:
+            self._memory = Memory(self._ledger)  # or the sender's next try would look like a repeat
+            raise
+        self._progress, self._tail = progress, change.tail
+
+    def _screen(self, stretch: Chunk, change: _Change, opens: bool) -> None:
+        progress, count = change.progress, record_count(stretch)
+        first, last = span(stretch)
+        if progress.latest is not None and breaks(stretch, progress.latest, first):
+            progress.doubt = 0
+        goes_on, progress.latest = progress.latest == progress.last, last
+
+        if progress.last is None or breaks(stretch, progress.last, first):
+            change.tail = Bits.zeros(0)
+            if self._is_new(stretch, change, opens=True):
+                progress.counts["restarts"] += progress.last is not None
+                progress.run, progress.last = self._spool.stop + sum(record_count(c) for _, c in change.kept), last
+                self._keep(stretch, change, opens=True)
+                return
+            if progress.last is None or first > progress.last:
+                progress.counts["repeated_records"] += count
+                return
+            goes_on, change.tail = False, Bits.zeros(0)
+        # A double click may have a row in each of two chunks, and time tags overlap a little.
+        may_overlap = isinstance(stretch, TimeTags) or (isinstance(stretch, Sparse) and first == progress.last)
+        if not (goes_on and may_overlap):
+            stretch = beyond(stretch, progress.last)
+        if record_count(stretch) and self._is_new(stretch, change, opens):
+            if isinstance(stretch, Dense) and (missing := stretch.first_pulse - progress.last - 1):
+                progress.counts.update(gaps=1, missing_pulses=missing)
+            progress.last = max(progress.last, last)
+            self._keep(stretch, change, opens)
+            count -= record_count(stretch)
+        progress.counts["repeated_records"] += count
+
+    def _keep(self, stretch: Chunk, change: _Change, opens: bool) -> None:
+        """After `_is_new`: all of the stretch that no other link took."""
+        progress, count = change.progress, record_count(stretch)
+        used, progress.link_doubt = self.others.took(change.fingerprints[-1], count, opens, progress.link_doubt)
+        progress.counts[SKIPPED] += used
+        if used < count:
+            change.kept.append((progress.run, cut(stretch, used, count)))
+
+    def _is_new(self, stretch: Chunk, change: _Change, opens: bool) -> bool:
+        found = fingerprint(stretch, change.tail, finest_tier(stretch, self.expected), opens)
+        change.tail, progress = found.tail, change.progress
+        if spacing := self._memory.recognizes(found):
+            progress.doubt = DOUBT_SPACINGS * spacing
+            return False
+        progress.doubt = max(0, progress.doubt - record_count(stretch))
+        if progress.doubt:
+            return False
+        self._memory.add(found)
+        change.fingerprints.append(found)
+        return True
+
+
+def log_left_out(notes: list[str]) -> None:
+    for note in notes:
+        log.info("input left out", what=printable(note))
+
+
+def finest_tier(chunk: Chunk, expected: Expected) -> int:
+    dense = expected.party is Party.ALICE and expected.kind == "pulses" and isinstance(chunk, Dense)
+    return COARSE if dense and record_count(chunk) >= COARSE_PULSES else FINE

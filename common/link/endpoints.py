@@ -1,0 +1,111 @@
+"""gRPC servers and channels, with the options and the certificates that all of ours need."""
+
+import socket
+import ssl
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import grpc
+
+from qkdpost.common.errors import InputError
+
+Options = Sequence[tuple[str, int | str]]
+
+CHANNEL_OPTIONS: Options = [("grpc.enable_http_proxy", 0)]  # or proxy variables divert even loopback
+MAX_TCP_CONNECTIONS = 512  # a port; under the usual limit of 1,024 open files
+SERVER_OPTIONS: Options = [
+    ("grpc.so_reuseport", 0),  # or a second daemon shares the port in silence
+    ("grpc.max_allowed_incoming_connections", MAX_TCP_CONNECTIONS),
+    ("grpc.server_handshake_timeout_ms", 5_000),
+    ("grpc.max_connection_idle_ms", 30_000),
+    ("grpc.keepalive_time_ms", 30_000),
+    ("grpc.http2.ping_timeout_ms", 20_000),
+]
+
+
+@dataclass(frozen=True)
+class Tls:
+    """Our certificate and its key, and the authority that must have signed the other end's."""
+
+    certificate: Path
+    private_key: Path
+    ca: Path
+
+    def server_credentials(self) -> grpc.ServerCredentials:
+        certificate, private_key, ca = self._read()
+        return grpc.ssl_server_credentials([(private_key, certificate)], ca, require_client_auth=True)
+
+    def channel_credentials(self) -> grpc.ChannelCredentials:
+        certificate, private_key, ca = self._read()
+        return grpc.ssl_channel_credentials(ca, private_key, certificate)
+
+    def channel(self, address: str, server_name: str | None, options: Options) -> grpc.aio.Channel:
+        named = [("grpc.ssl_target_name_override", server_name)] if server_name else []
+        return grpc.aio.secure_channel(address, self.channel_credentials(), [*options, *named])
+
+    def check(self) -> None:
+        """gRPC says only that it failed, so OpenSSL is asked first."""
+        for path in (self.certificate, self.private_key, self.ca):
+            if not path.is_file():
+                raise InputError(f"the certificate file {path} does not exist")
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        try:
+            context.load_cert_chain(self.certificate, self.private_key, password="")
+            context.load_verify_locations(self.ca)
+        except OSError as error:
+            raise InputError(
+                f"cannot use {self.certificate} with the key {self.private_key} and the authority {self.ca} "
+                f"({error}); all three must be readable PEM files, and the key unencrypted"
+            ) from None
+
+    def _read(self) -> tuple[bytes, bytes, bytes]:
+        self.check()
+        return self.certificate.read_bytes(), self.private_key.read_bytes(), self.ca.read_bytes()
+
+
+def split_address(address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 65536 or (":" in host and not host.startswith("[")):
+        raise InputError(f"{address!r} is not an address; write HOST:PORT, such as 127.0.0.1:7400 or [::1]:7400")
+    return host.strip("[]"), int(port)
+
+
+def join_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def check_free(address: str) -> None:
+    """Gives the reason that gRPC would not. gRPC also settles for one of a name's addresses if another is taken."""
+    try:
+        family, _, _, _, place = socket.getaddrinfo(*split_address(address), type=socket.SOCK_STREAM)[0]
+        socket.create_server(place, family=family).close()
+    except OSError as error:
+        raise InputError(
+            f"cannot listen on {address} ({error.strerror}); stop the daemon that uses this port, or choose another"
+        ) from None
+
+
+@asynccontextmanager
+async def serving(
+    address: str,
+    tls: Tls | None,
+    add_services: Callable[[grpc.aio.Server], None],
+    options: Options = (),
+    max_calls: int | None = None,
+    interceptors: Sequence[grpc.aio.ServerInterceptor] = (),
+) -> AsyncIterator[None]:
+    check_free(address)
+    options = list((dict(SERVER_OPTIONS) | dict(options)).items())
+    server = grpc.aio.server(options=options, maximum_concurrent_rpcs=max_calls, interceptors=interceptors)
+    add_services(server)
+    try:
+        server.add_secure_port(address, tls.server_credentials()) if tls else server.add_insecure_port(address)
+    except RuntimeError:
+        raise InputError(f"cannot listen on {address}; another program has just taken the port") from None
+    await server.start()
+    try:
+        yield
+    finally:
+        await server.stop(grace=0.5)

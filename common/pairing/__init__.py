@@ -1,0 +1,1 @@
+"""Which of Bob's clicks go with which of Alice's records: by pulse number, or by time."""

@@ -1,0 +1,269 @@
+"""Alice's records of the pulses that clicked. The others stream past, and are dropped as they do."""
+
+import asyncio
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import structlog
+from pydantic import BaseModel
+
+from qkdpost.common.errors import BlockAborted, PeerFault
+from qkdpost.common.ingest.feed import Feed, Piece
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.pairing.pulses.probe import FOUND, NOT_FOUND, Label, agrees
+from qkdpost.common.records.chunks import Sparse, Stamps, size_bytes
+from qkdpost.common.records.clicks import NO_CLICKS, double_clicks, joined, lookup, squashed
+from qkdpost.common.records.loops import LoopWatch
+from qkdpost.common.records.order import MAX_PULSE, count_through, picked, span
+from qkdpost.common.records.shares import PhaseTally, ShareWatch, Tally
+from qkdpost.common.records.source import AliceSource, Match
+
+log = structlog.get_logger()
+
+DEFAULT_PATIENCE_SECONDS = 600
+RESTART_LAG_SECONDS = 2  # how long after Bob's new run hers may turn up, when she has another that is not his
+LATE_SECONDS = 5  # a shorter wait is not worth a word in the status
+DROP_BYTES = 2**24  # each drop is a write to disk
+MAX_MISSES_WHILE_FULL = 8  # then what fills the spool is taken to be stale
+MAX_PROBED_STRETCHES = 32
+
+
+class Pairing(BaseModel):
+    """Her note in the feed."""
+
+    bob_run: tuple[int, int] | None = None  # with its offset; None once she has lost it
+    run: int = -1
+    probed: list[tuple[int, int, int]] = []
+    """The newest run, and the first and last pulse, of probes that failed. Saying so told a little of those pulses."""
+
+
+@dataclass(repr=False)
+class _Search:
+    """The records of some pulses in one run, gathered piece by piece."""
+
+    run: int
+    pulses: Stamps
+    passed: int = 0  # how many of the pulses the run has reached
+    parts: list[Sparse] = field(default_factory=list)
+
+    @property
+    def done(self) -> bool:
+        return self.passed == len(self.pulses)
+
+    def take(self, piece: Piece) -> None:
+        first, last = span(piece.chunk)
+        start, self.passed = np.searchsorted(self.pulses, np.array([first, last + 1], np.uint64)).tolist()
+        if start < self.passed:
+            self.parts.append(lookup(piece.chunk, self.pulses[start : self.passed]))
+
+
+class PulseAlice(AliceSource):
+    """While she has no input at all she waits, which costs nothing. With some, she waits `patience_seconds` for the
+    next record that she needs, and then answers with what she has. `probabilities` are those declared for a laser's
+    intensities.
+    """
+
+    def __init__(
+        self, feed: Feed, probabilities: Sequence[float] = (), patience_seconds: float = DEFAULT_PATIENCE_SECONDS
+    ) -> None:
+        self.kind = feed.kind
+        self._feed = feed
+        self._intensities = len(probabilities)
+        self._loops, self._shares, self._phases = LoopWatch(), ShareWatch(probabilities), PhaseTally()
+        self._patience_seconds = patience_seconds
+        self._misses = 0
+        self._counts = dict.fromkeys(("double_clicks", "unmatched_clicks", "failed_probes"), 0)
+        self._trouble = ""
+        self._waiting_since = math.inf
+
+    async def match(self, stamps: Stamps, timing: bytes, p_x: float) -> Match:
+        if not len(stamps):
+            return Match(Bits.zeros(0), squashed(NO_CLICKS, self.kind == "sifted", self._intensities))
+        label = Label.decode(timing)
+        if not 0 <= int(stamps[0]) - label.offset <= int(stamps[-1]) - label.offset < 2 * MAX_PULSE - 1:
+            raise PeerFault("Bob's stamps are not pulse numbers of the run that he names")
+        pulses = (stamps.view(np.int64) - label.offset).view(np.uint64)
+        pairing = Pairing.model_validate_json(self._feed.note or "{}")
+        if label.opens_file and not await self._feed.read(0, 0) and self._feed.ended and self._feed.trouble():
+            raise BlockAborted(self._feed.trouble())
+        if pairing.bob_run != (label.run, label.offset):
+            await self._pair(label, pairing)
+        own, position = NO_CLICKS, self._feed.start
+        tally = Tally(self._intensities, int(pulses[0]), int(pulses[-1]))
+        if pairing.bob_run == (label.run, label.offset):
+            own, position = await self._stream(pulses, pairing, tally)
+        await self._feed.drop(position, pairing.model_dump_json().encode())
+        self._shares.add(tally, len(own.pulses))
+        match = await asyncio.to_thread(self._answer, pulses, own, pairing)
+        await asyncio.to_thread(self._watch, self._loops, stamps, match)
+        self._counts["unmatched_clicks"] += len(pulses) - len(match.records)
+        return match
+
+    def begin_block(self) -> None:
+        self._loops = self._loops.successor()
+        self._shares.begin()
+        self._phases = PhaseTally()
+
+    async def check_block(self) -> None:
+        await asyncio.to_thread(self._loops.check)
+        self._shares.check()
+
+    def phase_percent(self) -> int:
+        return self._phases.percent()
+
+    def source_percent(self) -> int | None:
+        return self._shares.source_percent()
+
+    def counters(self) -> dict[str, int]:
+        return self._feed.counters() | self._counts
+
+    def notes(self) -> list[str]:
+        return self._feed.notes()
+
+    def trouble(self) -> str:
+        late = time.monotonic() - self._waiting_since > LATE_SECONDS
+        waiting = "Bob has clicks for which Alice's records have not arrived" if late else ""
+        return "; ".join(filter(None, (self._feed.trouble(), self._trouble, waiting)))
+
+    @staticmethod
+    def _watch(loops: LoopWatch, stamps: Stamps, match: Match) -> None:
+        if (records := match.records).in_z is None:
+            return  # sifted bits have no pulse numbers, and `check_bits` sees their periods
+        columns = {"Alice's bits": records.bits, "Alice's bases": records.in_z}
+        levels = records.intensities[len(records.intensities) == 2 :]  # of two, each is the other's complement
+        for level, mask in enumerate(levels, len(records.intensities) - len(levels)):
+            columns[f"Alice's choices of intensity {level}"] = mask
+        loops.add(stamps if len(records) == len(stamps) else stamps[match.kept.to_array().view(bool)], columns)
+
+    def _answer(self, pulses: Stamps, own: Sparse, pairing: Pairing) -> Match:
+        for _, first, last in pairing.probed:
+            if len(own.pulses) and first <= own.pulses[-1] and own.pulses[0] <= last:
+                own = picked(own, (own.pulses < first) | (own.pulses > last))
+        kept = np.full(len(pulses), len(own.pulses) == len(pulses))
+        if len(own.pulses) < len(pulses):
+            kept[np.searchsorted(pulses, own.pulses)] = True
+        self._counts["double_clicks"] += double_clicks(own)
+        records = squashed(own, self.kind == "sifted", self._intensities)
+        self._phases.add(own.pulses, records)
+        return Match(Bits.from_array(kept), records, NOT_FOUND if pairing.bob_run is None else FOUND)
+
+    async def _stream(self, pulses: Stamps, pairing: Pairing, tally: Tally) -> tuple[Sparse, int]:
+        """Her records of these pulses in the paired run, and the position after them."""
+        feed, search = self._feed, _Search(pairing.run, pulses)
+        position, held_bytes, deadline = feed.start, 0, None
+        self._trouble = ""
+
+        def take(piece: Piece) -> None:
+            search.take(piece)
+            tally.take(piece.chunk)
+
+        while True:
+            # Once done, she still looks for the other row of a double click, if that is there already.
+            piece = await (feed.read(position, 0) if search.done else self._read(position, deadline))
+            if not piece and feed.full and not search.done:
+                await self._make_room(position)
+                continue
+            if not piece or piece.run > search.run:
+                break
+            passed, position = search.passed, piece.stop
+            if piece.run == search.run:
+                await asyncio.to_thread(take, piece)
+                if (position := piece.position + count_through(piece.chunk, int(pulses[-1]))) < piece.stop:
+                    break
+            if deadline is None or search.passed > passed:
+                deadline = time.monotonic() + self._patience_seconds
+            if (held_bytes := held_bytes + size_bytes(piece.chunk)) >= DROP_BYTES or feed.full:
+                await feed.drop(position)
+                held_bytes = 0
+        if not search.done:
+            if piece:
+                pairing.bob_run = None
+            cause = "counter started again" if piece else "records end" if feed.ended else "records stopped coming"
+            self._complain(f"Alice's {cause} before Bob's pulse {pulses[search.passed]:,}")
+        return joined(search.parts), position
+
+    async def _pair(self, label: Label, pairing: Pairing) -> None:
+        if len(label.probe.pulses):
+            run, newest = await self._find(label.probe, pairing.run)
+        else:
+            first = await self._read(self._feed.start, None) if label.opens_file else None
+            run, newest = first.run if first else None, -1
+        if run is not None:
+            pairing.bob_run, pairing.run, self._misses = (label.run, label.offset), run, 0
+            pairing.probed = [stretch for stretch in pairing.probed if stretch[0] >= run]
+            return
+        pairing.bob_run = None
+        self._misses += 1
+        self._counts["failed_probes"] += 1
+        if newest >= 0:
+            pairing.probed.append((newest, int(label.probe.pulses[0]), int(label.probe.pulses[-1])))
+            if len(pairing.probed) > MAX_PROBED_STRETCHES:
+                runs, firsts, lasts = zip(*pairing.probed[:2], strict=True)
+                pairing.probed[:2] = [(max(runs), min(firsts), max(lasts))]
+        self._complain(
+            "Bob's clicks have nothing in common with Alice's records of the same numbers: the two counters are not "
+            "aligned, or he sees no light"
+            if newest >= 0
+            else "Alice has no records of the pulses that Bob names; check that both counters start together"
+        )
+
+    async def _find(self, probe: Sparse, former_run: int) -> tuple[int | None, int]:
+        """The run that agrees with the probe, and the newest that was compared with it.
+
+        Any run that she holds may be one that Bob has yet to come to, so she drops none unless she must make room.
+        """
+        feed, search = self._feed, _Search(-1, probe.pulses)
+        position = former_stop = feed.start
+        runs, compared, deadline = 0, -1, None
+        while True:
+            if not (piece := await self._read(position, deadline)):
+                if not feed.full:
+                    return None, compared
+                if former_stop > feed.start and (search.done or search.run > former_run):
+                    await feed.drop(former_stop)
+                elif (runs <= 1 and not search.done) or self._misses >= MAX_MISSES_WHILE_FULL:
+                    await self._make_room(position)
+                    self._misses, deadline = 0, time.monotonic() + self._patience_seconds
+                else:
+                    return None, compared
+                continue
+            if piece.run != search.run:
+                search, runs = _Search(piece.run, probe.pulses), runs + (piece.run > former_run)
+                deadline = time.monotonic() + self._patience_seconds
+            position = piece.stop
+            if piece.run <= former_run:
+                former_stop = position
+            if not search.done:
+                count = len(search.parts)
+                search.take(piece)
+                if len(search.parts) > count and len((own := joined(search.parts)).pulses):
+                    if agrees(probe, own):
+                        return piece.run, compared
+                    compared = piece.run
+                if search.done and (piece.run > former_run or compared == piece.run):
+                    deadline = time.monotonic() + (
+                        0 if self._misses else min(RESTART_LAG_SECONDS, self._patience_seconds)
+                    )
+
+    async def _make_room(self, position: int) -> None:
+        """Drops what she has passed; or all, if nothing but damaged records follow."""
+        stop = self._feed.stop
+        await self._feed.drop(position if await self._feed.read(position, 0) else stop)
+
+    async def _read(self, position: int, deadline: float | None) -> Piece | None:
+        """What has arrived is read even after the deadline, but then she does not wait for more."""
+        if piece := await self._feed.read(position, 0):
+            return piece
+        self._waiting_since = time.monotonic()
+        try:
+            return await self._feed.read(position, None if deadline is None else deadline - time.monotonic())
+        finally:
+            self._waiting_since = math.inf
+
+    def _complain(self, reason: str) -> None:
+        if reason != self._trouble:
+            log.warning("input dropped", reason=reason)
+        self._trouble = reason

@@ -1,0 +1,1 @@
+"""What a detection is, and the checks on it."""

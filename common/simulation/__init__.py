@@ -1,0 +1,1 @@
+"""Every simulated source and attacker."""

@@ -1,1 +1,0 @@
-"""Where detections come from."""

@@ -1,0 +1,262 @@
+"""Input that is no photon makes no key, and whatever is left out is named."""
+
+import json
+import struct
+import zlib
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from qkdpost.cli import app
+from qkdpost.commands.inspect import layout_from
+from qkdpost.common.errors import InputError
+from qkdpost.common.formats import Layout, check_pair, open_records, open_stream, origin, summarize
+from qkdpost.common.ingest import folder
+from qkdpost.common.party import Party
+from qkdpost.common.records.squash import X0, X1, Z0, Z1
+from qkdpost.common.services.inputs import open_input
+from tests.formats.samples import Trickle, events, ptu_file
+from tests.ingest.test_ways_in import bob_with, until
+
+ROWS = 2000
+rng = np.random.default_rng(0)
+BITS, BASES, BOB_BASES, FILLER = rng.integers(0, 2, (4, ROWS))
+BOB_BITS = np.where(BASES == BOB_BASES, BITS ^ (rng.random(ROWS) < 0.02), FILLER)
+SOME, THREE = rng.random(ROWS) < 0.2, rng.integers(0, 3, ROWS)
+BOTH = {"alice_bit": BITS, "alice_basis": BASES, "bob_bit": BOB_BITS, "bob_basis": BOB_BASES}
+SPOILED = BOTH | {"bob_bit": np.where(SOME, FILLER, BOB_BITS)}
+
+
+def text_of(columns):
+    rows = [columns, *zip(*(np.asarray(cells).tolist() for cells in columns.values()), strict=True)]
+    return "".join(",".join(map(str, row)) + "\n" for row in rows).encode()
+
+
+@pytest.fixture
+def opened(tmp_path):
+    def opened(data, party=Party.BOB, map="", name="run", format=None):
+        (tmp_path / name).write_bytes(text_of(data) if isinstance(data, dict) else data)
+        return open_records(tmp_path / name, party, layout_from(format, None, [map]))
+
+    return opened
+
+
+def numbers(recording):
+    return [number for number, _, _ in events(recording.chunks())]
+
+
+@pytest.mark.parametrize("device", [0x10004, 0x1010004, 0x10005, 0x10006, 0x10007, 0x10003])
+def test_the_sync_input_is_a_channel_of_its_own(opened, device):
+    sync, first = (0, 1 << 3) if device == 0x10003 else (64, 0)  # a PicoHarp has its channel in the top four bits
+    data = ptu_file([(10, sync), (20, first), (30, sync)], device=device)
+    recording = opened(data)
+    assert events(recording.chunks()) == [(20, Z0, None)]
+    assert recording.left_out() == [f"{recording.name}: left out 2 events on the sync input"]
+    assert summarize(recording).sides["bob"].channels == {str(first >> 3): 1, "sync": 2}
+    mapped = opened(data, map=f"sync=X1,{first >> 3}=X0")
+    assert (events(mapped.chunks()), mapped.left_out()) == ([(10, X1, None), (20, X0, None), (30, X1, None)], [])
+
+
+TICKS = rng.integers(1, 10**6, ROWS).cumsum()
+
+
+def s_fifteen(bit_5, spare=0):
+    return (TICKS << 10 | spare | bit_5 << 5 | 1 << THREE).astype("<u8").tobytes()
+
+
+@pytest.mark.parametrize(
+    ("marked", "spare", "map", "dropped"),
+    [
+        (SOME, 0x300, "", True),
+        (BITS == 1, 0, "", True),
+        (BITS == 1, 0x300, "self_test=true", True),
+        (BITS == 1, 0x300, "self_test=false", False),
+        ((TICKS + 300) % 2048 < 1024, 0x300, "", False),
+    ],
+)
+def test_self_test_events_are_dropped_and_counted(opened, marked, spare, map, dropped):
+    recording = opened(s_fifteen(marked, spare), map=map)
+    assert numbers(recording) == (TICKS[~(marked & dropped)] * 125 // 32).tolist()
+    assert recording.skipped["self-test events"] == marked.sum() * dropped
+
+
+def test_the_user_decides_what_a_common_bit_5_means(opened):
+    recording = opened(s_fifteen(BITS, 0x300))
+    assert "self_test=true or self_test=false" in summarize(recording).questions[0]
+    with pytest.raises(InputError, match=r"bit 5 is set in 5\d% of the clicks"):
+        numbers(recording)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "map", "alice_too"),
+    [
+        ("bob_click", ~SOME * 1, "", False),
+        ("Detected", ~SOME, "", False),
+        ("no_click", np.where(SOME, "yes", "no"), "", False),
+        ("alice_click", ~SOME, "", True),
+        ("isTest", SOME, "", True),
+        ("revealed", np.where(SOME, "1", ""), "", True),
+        ("round", np.where(SOME, "test", "key"), "keep=round:key", True),
+    ],
+)
+def test_flagged_rows_are_left_out_whatever_they_hold(opened, name, cells, map, alice_too):
+    table, others = BOTH | {"bob_bit": np.where(SOME, 9, BOB_BITS), name: cells}, np.flatnonzero(~SOME).tolist()
+    bob = opened(table, map=map)
+    assert numbers(bob) == others
+    assert f"left out {SOME.sum()} rows" in bob.left_out()[0]
+    assert numbers(opened(table, Party.ALICE, map)) == (others if alice_too else list(range(ROWS)))
+    summary, sifted = summarize(open_records(bob.paths[0], None, layout_from(None, None, [map]))), BASES == BOB_BASES
+    assert (summary.sifted_bits, summary.errors) == (
+        (sifted & ~SOME).sum(),
+        (sifted & ~SOME & (BITS != BOB_BITS)).sum(),
+    )
+
+
+@pytest.mark.parametrize("block_bytes", [7, 10**6])
+def test_flags_keep_the_numbers_of_rows_across_blocks(opened, monkeypatch, block_bytes):
+    monkeypatch.setattr(origin, "BLOCK_BYTES", block_bytes)
+    flags = {"disclosed": [1, 0, 1, 1, 1, 0, 1]}
+    assert events(opened({"state": list("HVHHHAH")} | flags).chunks()) == [(1, Z1, None), (5, X1, None)]
+    assert numbers(opened({"time": range(10, 17), "channel": [1] * 7} | flags)) == [11, 15]
+    alice = opened({"bit": [0, 1, 0, 0, 0, 0, 0]} | flags, Party.ALICE, name="alice")
+    assert events(alice.chunks()) == [(1, X1, None), (5, X0, None)]
+    assert check_pair(alice, opened({"bit": [1] * 7})) == 7
+
+
+def test_a_flag_in_alices_file_takes_the_rows_out_for_both(tmp_path):
+    rng = np.random.default_rng(1)
+    bits, disclosed = rng.integers(0, 2, 30_000), rng.random(30_000) < 0.2
+    disclosed[-2000:] = True
+    errors = rng.random(bits.size) < np.where(disclosed, 0.5, 0.01)
+    for party, own in (("alice", bits), ("bob", bits ^ errors)):
+        np.savez(tmp_path / party, bits=own, seed=1, **({"disclosed": disclosed} if party == "alice" else {}))
+    result = CliRunner().invoke(app, ["distill", f"{tmp_path}/alice.npz", f"{tmp_path}/bob.npz", "--json"])
+    (block,) = json.loads(result.stdout)["blocks"]
+    assert (block["outcome"], block["sifted_bits"]) == ("key", (~disclosed).sum())
+    assert block["errors"] == (errors & ~disclosed).sum()
+    assert f"alice.npz: left out {disclosed.sum():,} rows that are flagged as disclosed" in result.stderr
+    assert "alice.npz: ignored columns: seed" in result.stderr
+
+
+def test_bases_and_intensities_are_found_under_other_names(opened):
+    table = {"bits": [0, 1, 1], "in_z": [True, False, True], "pulse_type": ["decoy", "signal", "vacuum"]}
+    assert events(opened(table, Party.ALICE).chunks()) == [(0, Z0, 1), (1, X1, 0), (2, Z1, 2)]
+    assert events(opened({"bits": [0, 1], "in_x": [1, 0]}).chunks()) == [(0, X0, None), (1, Z1, None)]
+    assert not opened(table, Party.ALICE, "ignore=pulse_type").has_intensities
+
+
+@pytest.mark.parametrize(
+    ("table", "cells", "name", "doubt"),
+    [
+        ({"bit": BITS}, ["Z"] * ROWS, "basis_used", "name suggests a basis"),
+        ({"bit": BITS}, np.where(BASES, "x", "+"), "Richtung", "cells suggest a basis"),
+        ({"bit": BITS}, 22.5 * BASES, "motor", "cells suggest a basis"),
+        ({"bit": BITS}, BASES, "choice", "cells suggest a basis, an intensity or a flag"),
+        (BOTH, [0.5] * ROWS, "meanPhotonNumber", "name suggests an intensity"),
+        (BOTH, ["signal"] * ROWS, "what", "cells suggest an intensity"),
+        (BOTH, np.array([0.5, 0.1, 0])[THREE], "drive", "cells suggest a basis, an intensity or a flag"),
+        (BOTH, 10 * THREE, "attenuator_dB", "name suggests an intensity"),
+        (BOTH, SOME, "valid", "name suggests a flag"),
+        (BOTH, np.where(SOME, BITS.astype(str), ""), "revealed", "name suggests a flag"),
+        (BOTH, np.where(SOME, "no click", "ok"), "status", "cells suggest a flag"),
+        (BOTH, np.arange(ROWS) > 1900, "late", "cells suggest a basis, an intensity or a flag"),
+        (SPOILED, np.where(SOME, 70, 50), "gate", "errors depend on it"),
+        (SPOILED, np.round(rng.random(ROWS) + 5 * SOME, 3), "height", "errors depend on it"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_the_user_decides_about_a_column_that_may_bear_on_the_key(opened, table, cells, name, doubt):
+    recording = opened(table | {name: cells})
+    with pytest.raises(InputError, match=f"column '{name}' is not read, but .*{doubt}.*ignore={name}"):
+        next(recording.chunks())
+    assert len(summarize(recording).questions) == 1
+    recording = opened(table | {name: cells}, map=f"ignore={name}/only_in_the_other_file")
+    assert (len(numbers(recording)), recording.left_out()) == (ROWS, [f"{recording.name}: ignored columns: {name}"])
+
+
+def test_a_pipe_is_watched_beyond_its_first_rows():
+    stream = Trickle(text_of(BOTH | {"late": np.arange(ROWS) > 1900}), 500)
+    with pytest.raises(InputError, match="column 'late' is not read"):
+        numbers(open_stream(stream, "pipe", Party.BOB))
+
+
+def test_other_columns_are_harmless_and_named(opened):
+    harmless = {
+        "timestamp": 1.7e9 + np.arange(ROWS) / 8,
+        "n": np.arange(ROWS),
+        "run": np.arange(ROWS) // 1500,
+        "detector_temp": 21.4 + THREE / 4,
+        "power_mW": np.round(rng.normal(5, 1, ROWS), 3),
+        "dark_counts": THREE,
+        "operator": np.where(SOME, "Ann", "Ben"),
+        "shutter": [1] * ROWS,
+        "bases_match": BASES == BOB_BASES,
+        "error": BITS != BOB_BITS,
+    }
+    recording = opened(BOTH | harmless)
+    assert len(numbers(recording)) == ROWS
+    assert recording.left_out() == [f"{recording.name}: ignored columns: {', '.join(harmless)}"]
+
+
+@pytest.mark.parametrize("arrays", [{"test_indices": [3, 5]}, {"mean_photon_number": 0.5}, {"bases2": np.eye(9)}])
+def test_arrays_beside_the_columns_are_named_or_asked_about(tmp_path, arrays):
+    np.savez(path := tmp_path / "run.npz", **BOTH if "bases2" not in arrays else {"bit": BITS}, n_test=2, **arrays)
+    (name,) = arrays
+    with pytest.raises(InputError, match=f"array '{name}' is not read.*ignore={name}"):
+        numbers(open_records(path, None))
+    recording = open_records(path, None, Layout(ignore=(name,)))
+    assert len(numbers(recording)) == ROWS and name in recording.caveats[0] and "n_test" in recording.caveats[0]
+
+
+@pytest.mark.parametrize("share", [0.06, 0.15, 0.35, 0.5, 0.7, 0.9])
+def test_packed_bits_of_any_bias_are_read_and_called_a_guess(opened, share):
+    data = np.packbits(np.random.default_rng(2).random(40_000) < share).tobytes()
+    recording = opened(data)
+    assert recording.format == "packed-bits" and "is a guess" in recording.left_out()[0]
+    assert opened(data, format="packed-bits").left_out() == []
+
+
+KEY = rng.bytes(5000)
+
+
+@pytest.mark.parametrize(
+    ("data", "message", "even_if_named"),
+    [
+        (struct.pack("<4I", 0x103, 77, 40_000, 1) + KEY, "qcrypto epoch file of type 3", True),
+        (struct.pack("<4I", 7, 77, 4, 39_990) + KEY, "qcrypto epoch file of type 7", True),
+        (b"SITT" + bytes(12) + zlib.compress(KEY), "Swabian .ttbin", True),
+        ((struct.pack(">Q", 5000) + KEY) * 2, "its length in 8 bytes .big-endian", True),
+        (struct.pack("<I", 7999) + KEY[:1000] + struct.pack("<I", 32_000) + KEY[1000:], "length in 4 bytes", True),
+        (b"\xa7\x91\xc3\xee" + struct.pack("<I", 40_000) + KEY, "the number at byte 4 gives its length", False),
+        (b"LAB1" + struct.pack("<II", 2, 17) + KEY, "first bytes look like a header", False),
+        (b"sifted key of run 17, Bob\n" + KEY, "first bytes look like a header", False),
+        (KEY[:2000] + bytes(12) + KEY[2000:], "before byte 2,01. look like a header or padding", False),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_foreign_header_is_no_key(opened, data, message, even_if_named):
+    with pytest.raises(InputError, match=message):
+        opened(data)
+    if even_if_named:
+        with pytest.raises(InputError, match=message):
+            opened(data, format="packed-bits")
+    else:
+        assert len(numbers(opened(data, format="packed-bits"))) == 8 * len(data)
+
+
+async def test_a_daemon_spools_flagged_bits_by_their_rows_and_refuses_an_undecided_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(folder, "POLL_SECONDS", 0.005)
+    settings = bob_with(tmp_path, kind="folder", records="sifted", settle_seconds=0, continued=True)
+    settings.input.path.mkdir()
+    tables = [{"bit": BITS, "disclosed": SOME}, {"bit": FILLER, "lost": SOME}, {"bit": BASES, "valid": SOME}]
+    for number, table in enumerate(tables):
+        (settings.input.path / f"part{number}.csv").write_bytes(text_of(table))
+    async with open_input(settings) as opened:
+        bob = opened.bob()
+        await until(lambda: "part2.csv: column 'valid' is not read" in bob.trouble())
+        assert bob.counters()["spooled_records"] == 2 * (~SOME).sum()
+        batch = await bob.read(0, 2500, 0.5)
+    rows = np.flatnonzero(np.tile(~SOME, 2))[256:2756]  # the first are the probe
+    assert np.array_equal(np.diff(batch.stamps), np.diff(rows))
+    assert np.array_equal(batch.records.bits.to_array(), np.append(BITS, FILLER)[rows])

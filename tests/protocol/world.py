@@ -1,0 +1,399 @@
+"""Both state machines with real pools, joined in memory, under a schedule of faults.
+
+A schedule maps (party, event, n) to a fault, which strikes at that party's n-th such event.
+"""
+
+import asyncio
+import random
+import shutil
+from collections import Counter
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cache, partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest import mock
+
+import structlog
+
+from qkdpost.alice import daemon as alice_daemon
+from qkdpost.bob import daemon as bob_daemon
+from qkdpost.common.errors import KeyNotFound, KeyRefused, PoolTooLow
+from qkdpost.common.link.admission import PROBES
+from qkdpost.common.link.transport import FRAME_BYTES, GrpcStream
+from qkdpost.common.party import Party
+from qkdpost.common.pool import delivery, top_up
+from qkdpost.common.pool.pool import Pool, create_pools
+from qkdpost.common.pool.state import SHARE
+from qkdpost.common.pool.store import Store
+from qkdpost.common.protocol.terms import Terms
+from qkdpost.common.security.photons import Laser
+from qkdpost.common.services.status import status_of
+from qkdpost.common.simulation.laser import LaserAlice, LaserBob
+from qkdpost.common.simulation.single_photons import SimulatedAlice, SimulatedBob
+from qkdpost.common.site.config_file import parse_settings
+from qkdpost.common.wire.link_pb2 import Frame
+from tests.protocol.auditor import Auditor
+from tests.protocol.clock import VirtualLoop
+from tests.support.daemons import ALICE, merged
+
+ADMISSION_MESSAGES = 4 + 2 * PROBES
+LATENCY_SECONDS = 0.001
+CLIENT_SECONDS = 0.004
+KEY_BITS = 64
+DEADLINE_SECONDS = 3600
+MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # a sync costs nothing there
+
+SETTINGS = {
+    "security": {"epsilon": 1e-4},
+    "blocks": {"detections": 12_000, "expected_error_rate": 0.01},
+    "input": {"kind": "simulated", "error_rate_x": 0.01, "error_rate_z": 0.01, "transmittance": 0.1, "p_x": 0.7},
+    "link": {"address": "127.0.0.1:1"},
+    "service": {"address": "127.0.0.1:1", "peer_sae_id": "client"},
+}
+
+
+class Crashed(Exception):
+    pass
+
+
+@dataclass
+class Schedule:
+    faults: dict = field(default_factory=dict)
+    seed: int = 0
+    settings: dict = field(default_factory=dict)
+    top_up: bool = False
+    pre_shared_bits: int = 2**18
+    clients: bool = True
+    blocks: int = 2  # that both must commit; and one more after the last fault
+
+
+@cache
+def _new_pools(pre_shared_bits):
+    folder = TemporaryDirectory(dir=MEMORY)
+    with mock.patch("os.urandom", random.Random(0).randbytes):
+        create_pools({party: Path(folder.name, party) for party in Party}, pre_shared_bits, simulated=True)
+    return folder
+
+
+class Process:
+    """One life of a daemon. Once it has crashed, nothing that it does reaches the disk or the wire."""
+
+    def __init__(self, world, party):
+        self.world, self.party = world, party
+        self.crashed = asyncio.Event()
+        self.tasks = []
+        self.node = None
+
+    def start(self):
+        store, settings = Store(self.world.folders[self.party]), self.world.settings[self.party]
+        commit, written = store._commit, [store.state.generation]
+
+        def commit_or_crash():
+            if store.state.generation == written[0] and not self.crashed.is_set():  # it only read
+                return commit()
+            self.reach("write")
+            commit()
+            written[0] = store.state.generation
+            return self.reach("written")
+
+        store._commit = commit_or_crash
+        self.pool = Pool(store)
+        alices, bobs = SimulatedAlice, SimulatedBob
+        if settings.security.source == "decoy":
+            laser = Laser(settings.security.intensities, settings.security.intensity_probabilities)
+            alices, bobs = partial(LaserAlice, laser=laser), partial(LaserBob, laser=laser)
+        if self.party is ALICE:
+            self.node = alice_daemon.make_node(settings, self.pool, alices(settings.input))
+        else:
+            self.node = bob_daemon.make_node(settings, self.pool, bobs(settings.input))
+            self.spawn(self._dial())
+        if self.world.schedule.clients:
+            self.spawn(self._use_keys())
+
+    def reach(self, event):
+        if not self.crashed.is_set() and self.world.fault_at(self.party, event):
+            self.crashed.set()
+        if self.crashed.is_set():
+            raise Crashed
+
+    def spawn(self, work):
+        def note_bug(task):
+            self.tasks.remove(task)
+            if not task.cancelled() and task.exception() and not self.crashed.is_set():
+                self.world.bugs.append(task.exception())
+
+        self.tasks.append(task := asyncio.create_task(work))
+        task.add_done_callback(note_bug)
+
+    async def end(self):
+        node, self.node = self.node, None
+        for task in self.tasks:
+            task.cancel()
+        await asyncio.gather(*self.tasks, return_exceptions=True)
+        if node is not None:
+            await self.pool.close()
+
+    async def attend(self, call):
+        stream = GrpcStream(call)
+        try:
+            async with stream.beating():
+                return await self.node.attend(stream)
+        finally:
+            call.hang_up()
+
+    async def _dial(self):
+        while True:
+            if (alice := self.world.processes[ALICE]).node and not alice.crashed.is_set() and self.world.redials:
+                hers, his = Call(alice), Call(self)
+                hers.other, his.other = his, hers
+                alice.spawn(alice.attend(hers))
+                if await self.attend(his):
+                    await asyncio.sleep(self.node.scheduler.redial_seconds())
+            await asyncio.sleep(0.05 if self.world.now() < 30 else 2)
+
+    async def _use_keys(self):
+        world, share = self.world, SHARE[self.party]
+        while True:
+            await self.pool.until(lambda state: state.lanes[share].level >= 2 * KEY_BITS or world.unfetched[self.party])
+            await asyncio.sleep(CLIENT_SECONDS)
+            with suppress(PoolTooLow):
+                for key in await delivery.take(self.pool, KEY_BITS, 2, "client", "client"):
+                    world.auditor.taken.append((key.key_id, key.key))
+                    world.unfetched[self.party.peer].append(key.key_id)
+            await world.fetch_twins(self.party, self.pool)
+
+
+class Call:
+    """One end of a connection, with Eve on the line."""
+
+    def __init__(self, process):
+        self.process, self.world, self.party = process, process.world, process.party
+        self.inbox = asyncio.Queue()
+        self.other = None
+        self.count = 0
+        self.held = None
+        self.unfinished = b""
+
+    async def read(self):
+        due, frame = await self.inbox.get()
+        await asyncio.sleep(due - self.world.now())
+        if frame is not None and frame.data:
+            self.process.reach("receive")
+        return frame
+
+    async def write(self, frame):
+        if not frame.data:
+            return self.process.crashed.is_set() or self.other.post(frame)
+        self.unfinished += frame.data
+        if frame.more:
+            return None
+        frame, self.unfinished = Frame(data=self.unfinished), b""
+        self.process.reach("send")
+        self.count += 1
+        if self.count > ADMISSION_MESSAGES:
+            self.world.witness(self.party, frame.data)
+            frame = Frame(data=self.world.intercept(self.party, frame.data))
+        held, self.held = self.held, None
+        self._tamper(frame.data, self.world.fault_at(self.party, "message", self.count))
+        if held is not None:
+            self.other.post(Frame(data=held))
+        self.world.recorded.append(frame.data)
+        return self.process.reach("sent")
+
+    def post(self, frame):
+        due = self.world.now() + LATENCY_SECONDS
+        while frame is not None and len(frame.data) > FRAME_BYTES:
+            self.inbox.put_nowait((due, Frame(data=frame.data[:FRAME_BYTES], more=True)))
+            frame = Frame(data=frame.data[FRAME_BYTES:])
+        self.inbox.put_nowait((due, frame))
+
+    def hang_up(self):
+        if self.world.rng.random() < 0.5:  # or else the other end is left to notice the silence
+            self.other.post(None)
+
+    def _tamper(self, data, fault):
+        rng, arriving = self.world.rng, [data]
+        match fault:
+            case "drop":
+                arriving = []
+            case "repeat":
+                arriving = [data, data]
+            case "reorder":
+                arriving, self.held = [], data
+            case "reflect":
+                self.post(Frame(data=data))
+            case "truncate":
+                arriving = [data[: rng.randrange(1, len(data))]]
+            case "replay":
+                arriving = [rng.choice(self.world.recorded or [data]), data]
+            case "alter":
+                arriving = [(int.from_bytes(data) ^ 1 << rng.randrange(8 * len(data))).to_bytes(len(data))]
+        for each in arriving:
+            self.other.post(Frame(data=each))
+
+
+class World:
+    def __init__(self, schedule, folder):
+        self.schedule = schedule
+        self.faults = schedule.faults
+        self.rng = random.Random(schedule.seed)
+        shutil.copytree(_new_pools(schedule.pre_shared_bits).name, folder, dirs_exist_ok=True)
+        self.folders = {party: folder / party for party in Party}
+        self.tables = dict.fromkeys(Party, merged(SETTINGS, {"input": {"seed": schedule.seed}}))
+        self.settings = {}
+        self.configure(**schedule.settings)
+        terms = Terms(self.settings[ALICE], "pulses")
+        self.auditor = Auditor(terms.tag_bits, terms.encrypts_parities)
+        self.events = Counter()
+        self.struck = []
+        self.recorded = []
+        self.bugs = []
+        self.processes = {}
+        self.unfetched = {party: [] for party in Party}
+        self.goal = schedule.blocks
+        self.redials = True
+        self._hosts = {}
+        if schedule.top_up:
+            self.stage_top_up()
+
+    def configure(self, *parties, **changes):
+        """For the next start."""
+        for party in parties or Party:
+            self.tables[party] = merged(self.tables[party], changes)
+            self.settings[party] = parse_settings(self.tables[party] | {"party": party}, Path(), "the test")
+
+    def stage_top_up(self, *parties, bits=2**15):
+        fresh = self.folders[ALICE].with_name("fresh")
+        if not fresh.exists():
+            top_up.create(fresh, bits, self.folders[ALICE])
+        for party in parties or Party:
+            top_up.stage(fresh, self.folders[party])
+
+    def status(self, party):
+        return status_of(self.processes[party].node)
+
+    def reports(self, party=ALICE):
+        return list(self.processes[party].pool.reports)
+
+    async def until(self, condition, *parties):
+        """Waits until `condition(status)` holds on both sides, or on those named."""
+        assert await self.reached(lambda: all(condition(self.status(party)) for party in parties or Party)), [
+            self.status(party) for party in Party
+        ]
+
+    @asynccontextmanager
+    async def stopped(self, *parties):
+        await self._stop(parties or Party)
+        yield
+        await self._start(parties or Party)
+
+    def now(self):
+        return asyncio.get_running_loop().time()
+
+    def witness(self, party, envelope):
+        self.auditor.sent(party, envelope)
+
+    def intercept(self, party, envelope):
+        return envelope
+
+    def fault_at(self, party, event, count=None):
+        """`count` is a message's number on its connection."""
+        self.events[party, event] += 1
+        if fault := self.faults.get((party, event, self.events[party, event])):
+            self.strike(fault)
+        return fault
+
+    def strike(self, fault):
+        self.struck.append(fault)
+        self.goal = max(self.goal, 1 + max(self.committed().values()))
+
+    def committed(self):
+        return {party: p.pool.state.blocks_committed if p.node else 0 for party, p in self.processes.items()}
+
+    def is_done(self):
+        return min(self.committed().values()) >= self.goal
+
+    async def fetch_twins(self, party, pool):
+        while self.unfetched[party] and not pool.state.unconfirmed:
+            key_id = self.unfetched[party][0]
+            try:
+                (key,) = await delivery.fetch(pool, [key_id], "client", "client")
+                self.auditor.fetched.append((key_id, key.key))
+            except KeyNotFound:
+                pass
+            except BaseException:
+                self.auditor.cut_off.add(key_id)
+                raise
+            self.unfetched[party].pop(0)
+
+    async def play(self, script):
+        await self._start(Party)
+        try:
+            if script is not None:
+                await script(self)
+            return script is not None or await self.reached(self.is_done)
+        finally:
+            self.faults, self.events_played = {}, self.events.copy()
+            await self._stop(Party)
+            if self.bugs:
+                raise self.bugs[0]
+
+    async def reached(self, condition):
+        start = self.now()
+        while not condition():
+            if self.bugs or self.now() > start + DEADLINE_SECONDS:
+                return False
+            await asyncio.sleep(0.005 if self.now() < start + 30 else 1)
+        return True
+
+    async def _start(self, parties):
+        self._hosts |= {party: asyncio.create_task(self._host(party)) for party in parties}
+        await asyncio.sleep(0)
+
+    async def _stop(self, parties):
+        hosts = [self._hosts.pop(party) for party in parties if party in self._hosts]
+        for host in hosts:
+            host.cancel()
+        self.bugs += [end for end in await asyncio.gather(*hosts, return_exceptions=True) if isinstance(end, Exception)]
+
+    async def audit(self):
+        for party in Party:
+            pool = Pool(Store(self.folders[party]))
+            await self.fetch_twins(party, pool)
+            for key_id, _ in self.auditor.fetched[:4]:
+                with suppress(KeyRefused):
+                    (key,) = await delivery.fetch(pool, [key_id], "client", "client")
+                    self.auditor.fetched.append((key_id, key.key))
+            await pool.close()
+        return list(self.auditor.findings(self.folders))
+
+    async def _host(self, party):
+        while True:
+            self.processes[party] = process = Process(self, party)
+            try:
+                with suppress(Crashed):
+                    process.start()
+                await process.crashed.wait()
+            finally:
+                await process.end()
+            await asyncio.sleep(self.rng.choice([0.001, 0.1, 12]))
+
+
+def simulate(schedule, make_world=World, audit=True, script=None):
+    """Returns the world, with the auditor's `findings`. `script(world)` replaces the plain wait for key."""
+    structlog.configure(logger_factory=structlog.ReturnLoggerFactory(), processors=[lambda *_: ""])
+    with (
+        TemporaryDirectory(dir=MEMORY) as folder,
+        mock.patch("os.urandom", random.Random(schedule.seed + 1).randbytes),
+        mock.patch("qkdpost.common.protocol.commit.SPARE_DISK_BYTES", 0),
+        asyncio.Runner(loop_factory=VirtualLoop) as runner,
+    ):
+        # A crashed process leaves failed tasks that nobody waits for. Live ones are watched by `Process.spawn`.
+        runner.get_loop().set_exception_handler(lambda *_: None)
+        world = make_world(schedule, Path(folder))
+        world.findings = [] if runner.run(world.play(script)) else ["the link made no key again"]
+        if audit:
+            world.findings += runner.run(world.audit())
+    structlog.reset_defaults()
+    return world
