@@ -46,6 +46,7 @@ def open_ptu(origin: Origin, layout: Layout) -> Recording:
 
     def read(reading: Reading) -> Iterator[Chunk]:
         elapsed_ticks = 0
+        mapping = ChannelMap(layout, 0, origin.name) if reading.unfiltered else channel_map
         for data in whole_records(origin.blocks(), origin.name, RECORD_BYTES, offset):
             # The decoder starts each call at time 0. A last record of zeros shows how many overflows it counted.
             records = np.frombuffer(data + bytes(RECORD_BYTES), "<u4").copy()
@@ -53,12 +54,12 @@ def open_ptu(origin: Origin, layout: Layout) -> Recording:
             if (elapsed_ticks + int(decoded["time"].max())) * round(tick_ps) >= 2**63:
                 raise InputError(f"{origin.name}: the times run beyond 2^63 ps, so the records are damaged")
             ticks, channels = decoded["time"][:-1].astype(np.int64), decoded["channel"][:-1].copy()
-            if not picoharp:
+            if not (picoharp or reading.unfiltered):
                 channels[records[:-1] >> 25 == SYNC_CODE] = SYNC_CODE
             events, markers = channels >= 0, int(np.count_nonzero(decoded["marker"]))
             overflows = events.size - int(np.count_nonzero(events)) - markers
             reading.skipped.update({"markers": markers, "records of the clock's overflow": overflows})
-            yield channel_map.tags((ticks[events] + elapsed_ticks) * round(tick_ps), channels[events], reading)
+            yield mapping.tags((ticks[events] + elapsed_ticks) * round(tick_ps), channels[events], reading)
             elapsed_ticks += int(decoded["time"][-1])
 
     return Recording(origin.name, "ptu", "time-tags", read, notes=[channel_map.note])

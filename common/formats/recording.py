@@ -27,6 +27,7 @@ class Reading:
 
     party: Party | None
     survey: bool = False  # count every channel, and pass over those that the layout does not map
+    unfiltered: bool = False  # with flagged rows, sync and self-test events: only to recognize a file, never for key
     skipped: Counter[str] = field(default_factory=Counter)
     channels: Counter[str] = field(default_factory=Counter)
     unmapped: set[str] = field(default_factory=set)
@@ -49,6 +50,7 @@ class Recording:
     numbered: bool = False  # the file gives pulse numbers; otherwise a record's place in it, from 0, is its number
     has_intensities: bool = False
     columns: dict[str, str] = field(default_factory=dict)  # for each role, the column that has it
+    flag_columns: tuple[str, ...] = ()  # those that leave rows out
     notes: list[str] = field(default_factory=list)  # what was assumed, for the user to check
     caveats: list[str] = field(
         default_factory=list

@@ -53,7 +53,7 @@ def open_s_fifteen(origin: Origin, format: Format, layout: Layout) -> Recording:
     table = mask_table(detectors)
 
     def read(reading: Reading) -> Iterator[Chunk]:
-        latest_ps, wraps, self_test = None, 0, layout.self_test
+        latest_ps, wraps, self_test = None, 0, False if reading.unfiltered else layout.self_test
         for words in _words(origin, format):
             patterns = words.astype(np.uint8) & np.uint8(2 * DUMMY - 1)
             times = ((words >> np.uint64(TIME_SHIFT)) * np.uint64(125) >> np.uint64(5)).view(np.int64)

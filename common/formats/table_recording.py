@@ -58,6 +58,8 @@ def open_table(
 
     def read(reading: Reading) -> Iterator[Chunk]:
         side = sides.get(reading.party, first)
+        if reading.unfiltered:
+            return side.read(kept_rows(table.blocks(used), [], reading), False, reading)
         extras = {index: Extra(table.title(index), table.samples[index]) for index in spare if index not in used}
         watch = Watch(table.name, extras, known, reading)
         watch.ask_about_arrays(arrays)
@@ -82,6 +84,7 @@ def open_table(
         numbered="pulse" in first.roles,
         has_intensities="intensity" in first.roles,
         columns={role: table.title(index) for role, index in sorted(roles.items(), key=itemgetter(1)) if index in used},
+        flag_columns=tuple(table.title(flag.index) for flag in flags),
         notes=notes,
         caveats=[*caveats, *(f"ignored columns: {line}" for line in wrap(", ".join(left_out), NOTE_CHARACTERS))],
     )

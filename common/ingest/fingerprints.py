@@ -115,6 +115,10 @@ class Memory:
                 return spacing
         return 0
 
+    def holds(self, hashes: Hashes) -> NDArray[np.bool]:
+        """For each of a few hashes, whether any tier has it."""
+        return np.array([any(each in tier for tier in self._tiers) for each in hashes], np.bool)
+
     def add(self, new: Fingerprints) -> None:
         for tier, hashes in enumerate(new.tiers):
             if len(hashes):

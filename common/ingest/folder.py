@@ -24,6 +24,7 @@ from qkdpost.common.formats import open_records
 from qkdpost.common.formats.simulated import is_marked
 from qkdpost.common.ingest.database import Ledger
 from qkdpost.common.ingest.intake import FILE, Intake
+from qkdpost.common.ingest.known_files import FileCheck
 from qkdpost.common.records.chunks import Chunk, Dense, Sparse
 from qkdpost.common.site.inputs import FolderInput
 
@@ -112,6 +113,7 @@ class Watcher:
         expected.check_mark(is_marked(path))
         recording = await asyncio.to_thread(open_records, path, expected.party, self._settings.layout)
         self._intake.others.check_age(str(path), sighting.state[1])
+        await self._intake.admit(await asyncio.to_thread(FileCheck, recording, self._settings.layout))
         continued = self._settings.continued and not recording.numbered and recording.kind != "time-tags"
         first = series.first_pulse(_series_of(path), origin) if continued else 0
         chunks = (_renumbered(chunk, first) for chunk in recording.chunks())

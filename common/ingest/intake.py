@@ -24,6 +24,7 @@ from qkdpost.common.formats.recording import Recording
 from qkdpost.common.ingest.database import Ledger
 from qkdpost.common.ingest.expected import Expected
 from qkdpost.common.ingest.fingerprints import COARSE, DOUBT_SPACINGS, FINE, Fingerprints, Memory, fingerprint
+from qkdpost.common.ingest.known_files import FileCheck
 from qkdpost.common.ingest.other_links import SKIPPED, OtherLinks, skipped_note
 from qkdpost.common.ingest.spool import Spool
 from qkdpost.common.kernels.bits import Bits
@@ -102,6 +103,9 @@ class Intake:
             count += record_count(chunk)
         log_left_out(recording.left_out())
         return count, self._since(before, "repeated_records")
+
+    async def admit(self, file: FileCheck) -> None:
+        await self._ledger.run(file.admit, self._ledger, self._memory, self.others)
 
     async def taken(self, origin: str) -> int:
         return await self._ledger.run(self._taken, origin)

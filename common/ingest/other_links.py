@@ -10,11 +10,20 @@ from pathlib import Path
 
 import numpy as np
 import structlog
+from numpy.typing import NDArray
 
 from qkdpost.common.errors import InputError
 from qkdpost.common.ingest.database import Ledger
 from qkdpost.common.ingest.fingerprint_file import Row, locked, read_rows
-from qkdpost.common.ingest.fingerprints import DOUBT_SPACINGS, FINE, MIN_HEAD_BITS, SPACINGS, Fingerprints, LedgerRow
+from qkdpost.common.ingest.fingerprints import (
+    DOUBT_SPACINGS,
+    FINE,
+    MIN_HEAD_BITS,
+    SPACINGS,
+    Fingerprints,
+    Hashes,
+    LedgerRow,
+)
 
 log = structlog.get_logger()
 
@@ -91,6 +100,9 @@ class OtherLinks:
                     file.commit(self._name)
 
             yield note
+
+    def holds(self, hashes: Hashes) -> NDArray[np.bool]:
+        return np.array([any(each in tier for tier in self._tiers) for each in hashes], np.bool)
 
     def took(self, found: Fingerprints, count: int, opens: bool, doubt: int | None) -> tuple[int, int]:
         """How many of `count` records, from the first on, must be left out; and the `doubt` for the next call.

@@ -10,6 +10,7 @@ from qkdpost.common.ingest.expected import Expected
 from qkdpost.common.ingest.file_feed import FileFeed
 from qkdpost.common.ingest.fingerprints import Memory, fingerprint
 from qkdpost.common.ingest.intake import finest_tier, log_left_out
+from qkdpost.common.ingest.known_files import FileCheck
 from qkdpost.common.ingest.other_links import SKIPPED, OtherLinks, skipped_note
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.records.chunks import Chunk, Sparse, cut, record_count
@@ -30,8 +31,12 @@ def open_recorded(
     if ledger.fact("stop", 0) == first:
         others.check_age(recording.name, max(changed_ns for _, changed_ns in states))
     start = _UsedStart(recording, expected, ledger, others, first)
-    chunks = _unrepeated(start.rest(), recording.name, expected, ledger, others, first)
-    return FileFeed(recording.kind, chunks, ledger, first, start.notes, start.counters), first
+
+    def chunks() -> Iterator[tuple[int, Chunk]]:
+        FileCheck(recording, layout).admit(ledger, Memory(ledger), others)
+        yield from _unrepeated(start.rest(), recording.name, expected, ledger, others, first)
+
+    return FileFeed(recording.kind, chunks(), ledger, first, start.notes, start.counters), first
 
 
 class _UsedStart:

@@ -5,10 +5,8 @@ import os
 import shutil
 import sqlite3
 import stat
-import tomllib
 from contextlib import asynccontextmanager, closing
 from dataclasses import replace
-from itertools import count
 
 import numpy as np
 import pytest
@@ -19,7 +17,6 @@ from qkdpost.common.errors import BlockAborted, InputError, StoreError
 from qkdpost.common.formats import write_records
 from qkdpost.common.formats.recording import Recording
 from qkdpost.common.ingest import fingerprint_file
-from qkdpost.common.ingest import folder as folders
 from qkdpost.common.ingest.database import Ledger
 from qkdpost.common.ingest.fingerprint_file import Row, locked, read_rows
 from qkdpost.common.link.endpoints import serving
@@ -27,9 +24,6 @@ from qkdpost.common.pairing.pulses.probe import Label
 from qkdpost.common.records.chunks import cut
 from qkdpost.common.services.inputs import open_input
 from qkdpost.common.simulation.playback import CHUNK_CLICKS, Playback
-from qkdpost.common.site.config_file import parse_settings
-from qkdpost.common.site.provision import provision
-from qkdpost.local_link import free_ports
 from tests.ingest.test_ways_in import ALICE, BOB, until
 from tests.pool.test_format_1 import FIXTURE
 
@@ -37,13 +31,6 @@ RECORDS = 6000
 (OLD,), (NEW,) = (Playback("pulses", RECORDS, 0, 0.5, 0.5, seed).chunks(BOB) for seed in (1, 2))
 SIFTED = next(Playback("sifted", CHUNK_CLICKS, 0, 1, 0.5, seed=3).chunks(BOB))
 BESIDE = ".qkdpost-used-bob"
-
-
-@pytest.fixture(autouse=True)
-def home(tmp_path, monkeypatch):
-    monkeypatch.setattr(folders, "POLL_SECONDS", 0.005)
-    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "home"))
-    return tmp_path / "home"
 
 
 def write_clicks(path, clicks):
@@ -60,32 +47,6 @@ def data(tmp_path):
     write_clicks(folder / "run1.csv", OLD)
     os.utime(folder / "run1.csv", (0, 1))
     return folder
-
-
-@pytest.fixture(scope="module")
-def template(tmp_path_factory):
-    folder, tables = tmp_path_factory.mktemp("template"), {side: {"input": {"kind": "grpc"}} for side in (ALICE, BOB)}
-    provision(folder, tables, ports=free_ports(), pre_shared_bits=2**16)
-    return folder
-
-
-@pytest.fixture
-def new_site(tmp_path, template):
-    """Gives the settings of one side of a link. A copy with an ID of its own is quicker to make than a new one."""
-    numbers = count()
-
-    def make(path=None, kind="folder", name="", party=BOB, **input):
-        input |= {"kind": kind} | ({"path": str(path)} if path else {})
-        input |= {"settle_seconds": 0} if kind == "folder" else {}
-        link_id = f"link{next(numbers)}"
-        if not (folder := tmp_path / (name or link_id)).exists():
-            shutil.copytree(template, folder)
-            for side in (ALICE, BOB):
-                (folder / side / "state/link").write_text(link_id)
-        table = tomllib.loads((folder / party / "config.toml").read_text())
-        return parse_settings(table | {"input": input}, folder / party, "the test")
-
-    return make
 
 
 @asynccontextmanager

@@ -15,7 +15,6 @@ from qkdpost.cli import app
 from qkdpost.common.errors import BlockAborted, InputError
 from qkdpost.common.formats import open_records, write_records
 from qkdpost.common.formats.writers import encode_records
-from qkdpost.common.ingest import folder as folders
 from qkdpost.common.ingest.pipe import write_pipe
 from qkdpost.common.link.endpoints import serving
 from qkdpost.common.party import Party
@@ -32,11 +31,6 @@ ALICE, BOB = Party
 RUN = Playback("pulses", 6000, 0, 0.5, 0.5, seed=1)
 (CLICKS,) = RUN.chunks(BOB)
 DECOY = {"source": "decoy", "intensities": [0.5, 0.1], "intensity_probabilities": [0.7, 0.3]}
-
-
-@pytest.fixture(autouse=True)
-def _quick_polls(monkeypatch):
-    monkeypatch.setattr(folders, "POLL_SECONDS", 0.005)
 
 
 def sites(folder, table):

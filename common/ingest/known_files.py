@@ -1,0 +1,105 @@
+"""Refuses a file that was read before with other rows left out.
+
+Fingerprints are of successive records, so they all change when a flag column, the layout's `keep` or a tagger's sync
+input takes some records out. So a file is also remembered by its bytes, and by its first records before any filter,
+which stay when it grows or is converted. Each of the two is hashed alone, and together with the filter that was used.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qkdpost.common.errors import InputError
+from qkdpost.common.formats import Layout, Recording, open_records
+from qkdpost.common.formats.recording import Reading
+from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.fingerprints import FINE, MIN_HEAD_BITS, Fingerprints, Hashes, Memory, fingerprint
+from qkdpost.common.ingest.other_links import SURE_RECORDS, OtherLinks
+from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.records.chunks import Chunk, Dense, TimeTags, cut, record_count
+from qkdpost.common.records.clicks import every
+
+
+class FileCheck:
+    """Making one reads the file."""
+
+    def __init__(self, recording: Recording, layout: Layout) -> None:
+        self._recording = recording
+        self._layout = layout
+        self._start = self._first_detectors(unfiltered=False)
+        self._unfiltered_start = self._first_detectors(unfiltered=True)
+        identities = [self._digest()]
+        if len(self._unfiltered_start) >= MIN_HEAD_BITS:
+            identities.append(self._unfiltered_start[:MIN_HEAD_BITS].tobytes())
+        row_filter = repr((sorted(recording.flag_columns), sorted(layout.keep.items()), layout.self_test is False))
+        kept = row_filter.encode() + self._start[:MIN_HEAD_BITS].tobytes()  # these show the channels that are left out
+        self._alone = _hashes(identities)
+        self._with_filter = _hashes([identity + kept for identity in identities])
+
+    def admit(self, ledger: Ledger, memory: Memory, others: OtherLinks) -> None:
+        """For the ledger's thread. Remembers the file before any record of it is used, or raises InputError."""
+
+        def known(hashes: Hashes) -> NDArray[np.bool]:
+            return memory.holds(hashes) | others.holds(hashes)
+
+        refusal = InputError(
+            f"{self._recording.name} was read before with other rows or events left out, under another layout or an "
+            "earlier release; which of its records are unused cannot be told, so it gives no more key. Go on with a "
+            "new recording"
+        )
+        # The first release had no filters, and left only the fingerprints of all records.
+        if not known(self._alone).any() and known(self._unfiltered_fingerprints()).any() and self._is_filtered():
+            raise refusal
+        with others.excluded() as note, ledger.transaction():
+            if np.any(known(self._alone) & ~known(self._with_filter)):
+                raise refusal
+            if len(self._start) < MIN_HEAD_BITS:  # so few bits could be guessed from their hash
+                return
+            hashes = np.append(self._alone, self._with_filter)
+            new = Fingerprints((hashes[:0], hashes[:0], hashes[~memory.holds(hashes)]), Bits.zeros(0), 0)
+            note(memory.save(new))
+        memory.add(new)
+
+    def _chunks(self, unfiltered: bool) -> Iterator[Chunk]:
+        """Up to the first fault. A row that is flagged may hold any filler, and other faults are reported later."""
+        party = self._recording.party
+        with suppress(InputError):
+            recording = open_records(self._recording.paths, party, self._layout)
+            yield from recording.chunks_of(Reading(party, unfiltered=unfiltered))
+
+    def _first_detectors(self, unfiltered: bool) -> NDArray[np.uint8]:
+        detectors = np.empty(0, np.uint8)
+        for chunk in self._chunks(unfiltered):
+            part = cut(chunk, 0, SURE_RECORDS - len(detectors))
+            detectors = np.append(detectors, every(part).detectors if isinstance(part, Dense) else part.detectors)
+            if len(detectors) == SURE_RECORDS:
+                break
+        return detectors
+
+    def _unfiltered_fingerprints(self) -> Hashes:
+        detectors = self._unfiltered_start
+        clicks = TimeTags(np.zeros(len(detectors), np.int64), detectors)  # times and numbers are never hashed
+        return np.concatenate(fingerprint(clicks, Bits.zeros(0), FINE, opens=True).tiers)
+
+    def _is_filtered(self) -> bool:
+        if not np.array_equal(self._start, self._unfiltered_start):
+            return True
+        kept, whole = (sum(map(record_count, self._chunks(unfiltered))) for unfiltered in (False, True))
+        return kept != whole
+
+    def _digest(self) -> bytes:
+        digest = b""
+        for path in self._recording.paths:
+            try:
+                with path.open("rb") as file:
+                    digest += hashlib.file_digest(file, "sha256").digest()
+            except OSError as error:
+                raise InputError(f"cannot read {path}: {error.strerror}") from None
+        return digest
+
+
+def _hashes(contents: list[bytes]) -> Hashes:
+    return np.frombuffer(b"".join(hashlib.blake2b(each, digest_size=8).digest() for each in contents), np.uint64)
