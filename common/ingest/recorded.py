@@ -17,13 +17,25 @@ from qkdpost.common.records.chunks import Chunk, Sparse, cut, record_count
 from qkdpost.common.records.order import beyond, breaks, span, stretches
 from qkdpost.common.site.layout import Layout
 
+# Sites have stored a hash of these, so the set must stay as it is. `FileCheck` notices other filters.
+IDENTIFYING_FIELDS = {
+    "format",
+    "columns",
+    "detectors",
+    "bases",
+    "intensities",
+    "invert_bob",
+    "time_unit",
+    "reference_period_ps",
+}
+
 
 def open_recorded(
     recording: Recording, layout: Layout, expected: Expected, ledger: Ledger, others: OtherLinks
 ) -> tuple[FileFeed, int]:
     """The feed, and its first run. Another file than last time, or the same one changed, follows all earlier input."""
     states = [(facts.st_size, facts.st_mtime_ns) for facts in (path.stat() for path in recording.paths)]
-    identity = hashlib.sha256(f"{states} {layout.model_dump_json()}".encode()).hexdigest()
+    identity = hashlib.sha256(f"{states} {layout.model_dump_json(include=IDENTIFYING_FIELDS)}".encode()).hexdigest()
     with ledger.transaction():
         if ledger.fact("file", "") != identity:
             ledger.record(file=identity, file_position=ledger.fact("stop", 0), file_skipped=0)

@@ -67,6 +67,15 @@ async def begun_by_the_release(new_site, path, ignore):
         ledger.record(file=hashlib.sha256(f"{states} {RELEASED_LAYOUT}".encode()).hexdigest())
 
 
+@pytest.mark.parametrize("layout", [{}, {"ignore": ["shutter"]}])
+async def test_a_file_goes_on_where_the_release_stopped(path, new_site, layout):
+    write_table(path, state=STATES, disclosed=[0] * RECORDS)
+    await begun_by_the_release(new_site, path, ["disclosed"])
+    settings = new_site(path, "file", name="site", layout=layout)
+    bits = await next_bits(settings, 2000, 2000) + await next_bits(settings, 4000, 2000)
+    assert bits == np.isin(STATES[2000:], ["V", "A"]).tolist()
+
+
 @pytest.mark.parametrize("disclosed", [SOME, LATE], ids=["throughout", "late"])
 async def test_a_file_that_the_release_read_with_its_flagged_rows_is_refused(path, new_site, disclosed):
     write_table(path, state=STATES, disclosed=disclosed.astype(int))
