@@ -29,7 +29,7 @@ SCHEMA = f"""
 """
 
 
-class Ledger:
+class InputDatabase:
     """Opening it locks out every other process."""
 
     def __init__(self, folder: Path) -> None:
@@ -38,29 +38,29 @@ class Ledger:
             folder.mkdir(mode=0o700, exist_ok=True)
             folder.chmod(0o700)
             (folder / DATABASE).touch(mode=0o600)
-            self.db = sqlite3.connect(folder / DATABASE, timeout=0, isolation_level=None, check_same_thread=False)
+            self.sql = sqlite3.connect(folder / DATABASE, timeout=0, isolation_level=None, check_same_thread=False)
             try:
                 self._check()
             except BaseException:
-                self.db.close()
+                self.sql.close()
                 raise
         self._thread = ThreadPoolExecutor(1, "input")
 
     def close(self) -> None:
         self._thread.shutdown()
-        self.db.close()
+        self.sql.close()
 
-    def fact(self, name: str, default: T) -> T:
-        row = self.db.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()
+    def get(self, name: str, default: T) -> T:
+        row = self.sql.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()
         return default if row is None else row[0]
 
-    def record(self, **facts: int | str | bytes) -> None:
-        self.db.executemany("REPLACE INTO facts VALUES (?, ?)", facts.items())
+    def set(self, **facts: int | str | bytes) -> None:
+        self.sql.executemany("REPLACE INTO facts VALUES (?, ?)", facts.items())
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        with self._named_errors(), self.db:
-            self.db.execute("BEGIN")
+        with self._named_errors(), self.sql:
+            self.sql.execute("BEGIN")
             yield
 
     async def run(self, work: Callable[..., T], *args: Any) -> T:
@@ -73,10 +73,10 @@ class Ledger:
         return await asyncio.shield(asyncio.get_running_loop().run_in_executor(self._thread, named))
 
     def _check(self) -> None:
-        self.db.executescript("PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL; BEGIN EXCLUSIVE; COMMIT")
-        (version,) = self.db.execute("PRAGMA user_version").fetchone()
+        self.sql.executescript("PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL; BEGIN EXCLUSIVE; COMMIT")
+        (version,) = self.sql.execute("PRAGMA user_version").fetchone()
         if version == 0:
-            self.db.executescript(SCHEMA)
+            self.sql.executescript(SCHEMA)
         elif version != FORMAT_VERSION:
             raise StoreError(f"{self.folder} has format {version}, not {FORMAT_VERSION}; use the qkdpost that wrote it")
 

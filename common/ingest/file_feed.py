@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from qkdpost.common.errors import InputError
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.feed import Feed, Piece
 from qkdpost.common.records.chunks import Chunk, record_count, size_bytes
 from qkdpost.common.site.names import RecordKind
@@ -17,7 +17,7 @@ WINDOW_BYTES = 2**29  # read and not yet dropped: six seconds of ten million tim
 class FileFeed(Feed):
     """`chunks`, each with its run, must be the same in every process, and begin at the position `first`.
 
-    The ledger remembers how far they are used. With none, nothing is durable, which suits a test. An InputError from
+    The database remembers how far they are used. With none, nothing is durable, which suits a test. An InputError from
     `chunks` ends the feed, and is its `trouble`.
     """
 
@@ -25,17 +25,17 @@ class FileFeed(Feed):
         self,
         kind: RecordKind,
         chunks: Iterable[tuple[int, Chunk]],
-        ledger: Ledger | None = None,
+        database: InputDatabase | None = None,
         first: int = 0,
         notes: Callable[[], list[str]] = list,
         counters: Callable[[], dict[str, int]] = dict,
     ) -> None:
         self.kind = kind
-        self.start = max(first, ledger.fact("start", 0)) if ledger else first
+        self.start = max(first, database.get("start", 0)) if database else first
         self.stop = first
-        self.note = ledger.fact("note", b"") if ledger else b""
+        self.note = database.get("note", b"") if database else b""
         self._chunks = iter(chunks)
-        self._ledger = ledger
+        self._database = database
         self._window: deque[Piece] = deque()
         self._bytes = 0
         self._trouble = ""
@@ -68,7 +68,7 @@ class FileFeed(Feed):
         return self._notes()
 
     async def _do(self, work: Callable[..., None], *args: Any) -> None:
-        self._busy = asyncio.ensure_future((self._ledger.run if self._ledger else asyncio.to_thread)(work, *args))
+        self._busy = asyncio.ensure_future((self._database.run if self._database else asyncio.to_thread)(work, *args))
         await asyncio.shield(self._busy)
 
     async def _idle(self) -> None:
@@ -90,9 +90,9 @@ class FileFeed(Feed):
                 self._bytes += size_bytes(chunk)
 
     def _drop(self, position: int, note: bytes) -> None:
-        if self._ledger and (position, note) != (self.start, self.note):
-            with self._ledger.transaction():
-                self._ledger.record(start=position, note=note)
+        if self._database and (position, note) != (self.start, self.note):
+            with self._database.transaction():
+                self._database.set(start=position, note=note)
         self.start, self.note = position, note
         while self._window and self._window[0].stop <= position:
             self._bytes -= size_bytes(self._window.popleft().chunk)

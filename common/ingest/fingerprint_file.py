@@ -1,7 +1,7 @@
 """A file that holds the fingerprints of several links, and that several daemons may use at once.
 
-It has copies of the rows of their ledgers. Adding a row loses nothing of an earlier copy, so files can be merged in any
-order and any number of times.
+It has copies of the rows of their databases. Adding a row loses nothing of an earlier copy, so files can be merged in
+any order and any number of times.
 """
 
 import os
@@ -67,7 +67,7 @@ class FingerprintFile:
             held = b"".join(each.data for each in self._select("WHERE link = ? AND id = ?", (row.link, row.id)))
             if held.startswith(row.data):
                 continue
-            if not row.data.startswith(held):  # the ledger went back, as after a crash, and has filled the row anew
+            if not row.data.startswith(held):  # the database went back, as after a crash, and has filled the row anew
                 row = row._replace(data=np.unique(np.frombuffer(held + row.data, np.uint64)).tobytes())
             self._run("REPLACE INTO fingerprints VALUES (?, ?, ?, ?, ?)", (*row, row.checksum()))
             grown.add((row.link, row.tier))

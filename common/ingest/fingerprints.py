@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.records.chunks import Chunk, Dense
 from qkdpost.common.records.squash import X1, Z0, Z1
@@ -36,7 +36,7 @@ FINE_SHIFTS = (2, 11, 29)  # 8 such parities must all be 1
 COARSE_SHIFT = 53  # and 8 more
 
 Hashes = NDArray[np.uint64]
-LedgerRow = tuple[int, int, bytes]  # its ID, its tier, and its fingerprints
+DatabaseRow = tuple[int, int, bytes]  # its ID, its tier, and its fingerprints
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,10 +95,10 @@ def _fingerprints(own: Bits, tail: Bits, finest: int, opens: bool, min_head: int
 
 
 class Memory:
-    """For the ledger's thread."""
+    """For the database's thread."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        self._db = ledger.db
+    def __init__(self, database: InputDatabase) -> None:
+        self._db = database.sql
         self._tiers = [self._stored(tier) for tier in range(len(SPACINGS))]
 
     def recognizes(self, new: Fingerprints) -> int:
@@ -124,7 +124,7 @@ class Memory:
             if len(hashes):
                 self._tiers[tier] = np.append(self._tiers[tier], hashes)[-TIER_FINGERPRINTS:]
 
-    def save(self, new: Fingerprints) -> list[LedgerRow]:
+    def save(self, new: Fingerprints) -> list[DatabaseRow]:
         """Within a transaction. Small rows are filled up, so that each but the newest holds ROW_FINGERPRINTS."""
         written = []
         for tier, hashes in enumerate(new.tiers):

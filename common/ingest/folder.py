@@ -22,7 +22,7 @@ from qkdpost.common.errors import InputError, StoreError, printable
 from qkdpost.common.files import erase_file
 from qkdpost.common.formats import open_records
 from qkdpost.common.formats.simulated import is_marked
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.intake import FILE, Intake
 from qkdpost.common.ingest.known_files import FileCheck
 from qkdpost.common.records.chunks import Chunk, Dense, Sparse
@@ -58,11 +58,11 @@ class _Series(BaseModel):
 
 
 class Watcher:
-    def __init__(self, settings: FolderInput, intake: Intake, ledger: Ledger) -> None:
+    def __init__(self, settings: FolderInput, intake: Intake, database: InputDatabase) -> None:
         self._settings = settings
         self._intake = intake
-        self._ledger = ledger
-        self._series = _Series.model_validate_json(ledger.fact("series", "{}"))
+        self._database = database
+        self._series = _Series.model_validate_json(database.get("series", "{}"))
         self._seen: dict[Path, _Sighting] = {}
         self._files_read = 0
         self._trouble = ""
@@ -86,7 +86,7 @@ class Watcher:
 
     async def _look(self) -> None:
         self._seen = await asyncio.to_thread(self._scan)
-        finished = await self._ledger.run(self._finished)
+        finished = await self._database.run(self._finished)
         now, trouble, broken_series = time.monotonic(), "", set()
         for path, sighting in self._seen.items():
             if finished.get(sighting.origin) == sighting.state[0]:
@@ -121,7 +121,7 @@ class Watcher:
         if continued and repeated < count:
             stop = first + count + recording.skipped_rows()
             series = _Series(name=_series_of(path), newest_origin=origin, newest_first_pulse=first, next_pulse=stop)
-        await self._ledger.run(self._finish, sighting, series)
+        await self._database.run(self._finish, sighting, series)
         self._files_read += 1
         log.info("read a file", file=printable(path.name), records=count)
         if self._settings.delete and self._state(path) == sighting.state:
@@ -129,19 +129,19 @@ class Watcher:
 
     def _finished(self) -> dict[str, int]:
         """The size that each file had when it was read to its end, or 0. Files that are gone are forgotten."""
-        db, present = self._ledger.db, {sighting.origin for sighting in self._seen.values()}
-        with self._ledger.transaction():
+        db, present = self._database.sql, {sighting.origin for sighting in self._seen.values()}
+        with self._database.transaction():
             sizes = dict(db.execute("SELECT name, done FROM origins WHERE name GLOB ?", (f"{FILE}*",)))
             db.executemany("DELETE FROM origins WHERE name = ?", zip(sizes.keys() - present))
         return sizes
 
     def _finish(self, sighting: _Sighting, series: _Series) -> None:
-        with self._ledger.transaction():
-            self._ledger.db.execute(
+        with self._database.transaction():
+            self._database.sql.execute(
                 "INSERT INTO origins VALUES (?, 0, ?) ON CONFLICT (name) DO UPDATE SET done = excluded.done",
                 (sighting.origin, sighting.state[0]),
             )
-            self._ledger.record(series=series.model_dump_json())
+            self._database.set(series=series.model_dump_json())
         self._series = series
 
     def _scan(self) -> dict[Path, _Sighting]:

@@ -21,7 +21,7 @@ from pydantic import BaseModel
 
 from qkdpost.common.errors import printable
 from qkdpost.common.formats.recording import Recording
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.expected import Expected
 from qkdpost.common.ingest.fingerprints import COARSE, DOUBT_SPACINGS, FINE, Fingerprints, Memory, fingerprint
 from qkdpost.common.ingest.known_files import FileCheck
@@ -64,15 +64,17 @@ class _Change:
 class Intake:
     """An origin is a file or a stream. How many of its records are taken is stored in one step with the records."""
 
-    def __init__(self, ledger: Ledger, spool: Spool, expected: Expected, others: OtherLinks | None = None) -> None:
+    def __init__(
+        self, database: InputDatabase, spool: Spool, expected: Expected, others: OtherLinks | None = None
+    ) -> None:
         self.expected = expected
-        self.others = others or OtherLinks(ledger)
-        self._ledger = ledger
+        self.others = others or OtherLinks(database)
+        self._database = database
         self._spool = spool
         self._turn = asyncio.Lock()
-        with ledger.transaction():
-            self._memory = Memory(ledger)
-            self._progress = Progress.model_validate_json(ledger.fact("progress", "{}"))
+        with database.transaction():
+            self._memory = Memory(database)
+            self._progress = Progress.model_validate_json(database.get("progress", "{}"))
         self._tail = Bits.zeros(0)
         self._trouble = ""
         self._refusals = 0
@@ -105,10 +107,10 @@ class Intake:
         return count, self._since(before, "repeated_records")
 
     async def admit(self, file: FileCheck) -> None:
-        await self._ledger.run(file.admit, self._ledger, self._memory, self.others)
+        await self._database.run(file.admit, self._database, self._memory, self.others)
 
     async def taken(self, origin: str) -> int:
-        return await self._ledger.run(self._taken, origin)
+        return await self._database.run(self._taken, origin)
 
     def refuse(self, reason: str) -> None:
         """Counts input that was turned away, and shows the reason until the next."""
@@ -134,7 +136,7 @@ class Intake:
         return self._progress.counts[counter] - before[counter]
 
     def _taken(self, origin: str) -> int:
-        row = self._ledger.db.execute("SELECT taken FROM origins WHERE name = ?", (origin,)).fetchone()
+        row = self._database.sql.execute("SELECT taken FROM origins WHERE name = ?", (origin,)).fetchone()
         return int(row[0]) if row else 0
 
     def _put(self, chunk: Chunk, origin: str, offset: int, name: str) -> None:
@@ -150,9 +152,9 @@ class Intake:
 
         def save() -> None:
             rows = [row for each in change.fingerprints for row in self._memory.save(each)]
-            self._ledger.record(progress=progress.model_dump_json())
-            self._ledger.db.execute("REPLACE INTO origins VALUES (?, ?, 0)", (origin, stop))
-            self._ledger.db.execute(
+            self._database.set(progress=progress.model_dump_json())
+            self._database.sql.execute("REPLACE INTO origins VALUES (?, ?, 0)", (origin, stop))
+            self._database.sql.execute(
                 "DELETE FROM origins WHERE name IN "
                 "(SELECT name FROM origins WHERE name GLOB ? ORDER BY rowid DESC LIMIT -1 OFFSET ?)",
                 (f"{STREAM}*", STREAMS_KEPT),
@@ -169,7 +171,7 @@ class Intake:
                     progress.skipped = dict(list(progress.skipped.items())[-SKIPPED_NAMES_KEPT:])
                 self._spool.store(change.kept, save)
         except Exception:
-            self._memory = Memory(self._ledger)  # or the sender's next try would look like a repeat
+            self._memory = Memory(self._database)  # or the sender's next try would look like a repeat
             raise
         self._progress, self._tail = progress, change.tail
 

@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from qkdpost.common.errors import InputError
 from qkdpost.common.formats import Layout, Recording, open_records
 from qkdpost.common.formats.recording import Reading
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.fingerprints import FINE, MIN_HEAD_BITS, Fingerprints, Hashes, Memory, fingerprint
 from qkdpost.common.ingest.other_links import SURE_RECORDS, OtherLinks
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.records.chunks import Chunk, Dense, TimeTags, cut, record_count
-from qkdpost.common.records.clicks import every
+from qkdpost.common.records.clicks import as_sparse
 
 
 class FileCheck:
@@ -39,8 +39,8 @@ class FileCheck:
         self._alone = _hashes(identities)
         self._with_filter = _hashes([identity + kept for identity in identities])
 
-    def admit(self, ledger: Ledger, memory: Memory, others: OtherLinks) -> None:
-        """For the ledger's thread. Remembers the file before any record of it is used, or raises InputError."""
+    def admit(self, database: InputDatabase, memory: Memory, others: OtherLinks) -> None:
+        """For the database's thread. Remembers the file before any record of it is used, or raises InputError."""
 
         def known(hashes: Hashes) -> NDArray[np.bool]:
             return memory.holds(hashes) | others.holds(hashes)
@@ -53,7 +53,7 @@ class FileCheck:
         # The first release had no filters, and left only the fingerprints of all records.
         if not known(self._alone).any() and known(self._unfiltered_fingerprints()).any() and self._is_filtered():
             raise refusal
-        with others.excluded() as note, ledger.transaction():
+        with others.excluded() as note, database.transaction():
             if np.any(known(self._alone) & ~known(self._with_filter)):
                 raise refusal
             if len(self._start) < MIN_HEAD_BITS:  # so few bits could be guessed from their hash
@@ -74,7 +74,7 @@ class FileCheck:
         detectors = np.empty(0, np.uint8)
         for chunk in self._chunks(unfiltered):
             part = cut(chunk, 0, SURE_RECORDS - len(detectors))
-            detectors = np.append(detectors, every(part).detectors if isinstance(part, Dense) else part.detectors)
+            detectors = np.append(detectors, as_sparse(part).detectors if isinstance(part, Dense) else part.detectors)
             if len(detectors) == SURE_RECORDS:
                 break
         return detectors

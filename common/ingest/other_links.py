@@ -1,7 +1,7 @@
 """Keeps a link from input that another link took, such as the one that it replaces.
 
-A link notes its fingerprints in files that outlive it, under its name, and only then in its ledger. So no crash leaves
-input that was used and not noted; and as a link heeds only the notes of others, none makes it lose input either.
+A link writes its fingerprints under its name to lists that outlive it, and only then to its own database. So no crash
+leaves input that was used and not listed. Nor does a crash lose input, as a link ignores its own entries in the lists.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,37 +13,37 @@ import structlog
 from numpy.typing import NDArray
 
 from qkdpost.common.errors import InputError
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.fingerprint_file import Row, locked, read_rows
 from qkdpost.common.ingest.fingerprints import (
     DOUBT_SPACINGS,
     FINE,
     MIN_HEAD_BITS,
     SPACINGS,
+    DatabaseRow,
     Fingerprints,
     Hashes,
-    LedgerRow,
 )
 
 log = structlog.get_logger()
 
-COPY = "other-links.sqlite"  # beside the ledger: all that this link has learned of others, for its successor too
-NAME = "name"  # the ledger's fact that says what its link is called in files of fingerprints
+COPY = "other-links.sqlite"  # beside the database: all that this link has learned of others, for its successor too
+NAME = "name"  # the database's fact that says what its link is called in files of fingerprints
 SKIPPED = "earlier_link_records"  # the counter
 SURE_RECORDS = 2**12  # known input this long has no fine fingerprint with a chance of about 1e-6
 FINE_DOUBT_RECORDS = DOUBT_SPACINGS * SPACINGS[FINE]
 
 
 class OtherLinks:
-    """For the ledger's thread. `shared` are the files in which it notes its own input, and learns of theirs.
+    """For the database's thread. `shared` are the files in which it notes its own input, and learns of theirs.
 
     Names that contain `peer` are those of this link's other side, whose records may well equal ours.
     """
 
-    def __init__(self, ledger: Ledger, peer: str = "", shared: Sequence[Path] = ()) -> None:
+    def __init__(self, database: InputDatabase, peer: str = "", shared: Sequence[Path] = ()) -> None:
         self.warnings: list[str] = []  # for the status
-        self._ledger = ledger
-        self._name = ledger.fact(NAME, "")
+        self._database = database
+        self._name = database.get(NAME, "")
         self._peer = peer
         self._shared = shared
         self._link_made_ns = 0
@@ -70,7 +70,7 @@ class OtherLinks:
 
     def learn(self, rows: Iterable[Row]) -> list[Row]:
         """Returns all that is known of other links."""
-        path = self._ledger.folder / COPY
+        path = self._database.folder / COPY
         if theirs := [row for row in rows if row.link != self._name and self._peer not in row.link]:
             with locked(path) as file:
                 file.add(theirs)
@@ -84,17 +84,17 @@ class OtherLinks:
         return known
 
     @contextmanager
-    def excluded(self) -> Iterator[Callable[[Sequence[LedgerRow]], None]]:
-        """No other link takes input until the function that this gives has durably noted the ledger's new rows."""
+    def excluded(self) -> Iterator[Callable[[Sequence[DatabaseRow]], None]]:
+        """No other link takes input until the function that this gives has durably noted the database's new rows."""
         with ExitStack() as stack:
             files = [stack.enter_context(locked(path)) for path in self._shared]
             for file in files:
                 if file.last_writer() != self._name:
                     file.add(self.learn(file.rows()))
-                    file.add(Row(self._name, *row) for row in self._ledger.db.execute("SELECT * FROM fingerprints"))
+                    file.add(Row(self._name, *row) for row in self._database.sql.execute("SELECT * FROM fingerprints"))
                     file.forget_oldest_links()
 
-            def note(rows: Sequence[LedgerRow]) -> None:
+            def note(rows: Sequence[DatabaseRow]) -> None:
                 for file in files:
                     file.add(Row(self._name, *row) for row in rows)
                     file.commit(self._name)

@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from qkdpost.common.errors import StoreError
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.fingerprint_file import locked, read_rows
 from qkdpost.common.ingest.other_links import NAME, OtherLinks
 from qkdpost.common.ingest.replaced import replaced_rows
@@ -26,16 +26,16 @@ from qkdpost.common.site.settings import Settings
 BESIDE = ".qkdpost-used-{party}"  # the readers pass over names that start with a dot
 
 
-def open_other_links(settings: Settings, source: HardwareInput, ledger: Ledger) -> OtherLinks:
+def open_other_links(settings: Settings, source: HardwareInput, database: InputDatabase) -> OtherLinks:
     state_dir, party = settings.pool.state_dir.resolve(), settings.party
     link_id, link_made_ns = _link(state_dir)
-    with ledger.transaction():
-        if not ledger.fact(NAME, ""):  # a ledger that starts afresh must heed the notes of the one before
-            ledger.record(**{NAME: f"{time.time_ns()} {link_id} {party} {secrets.token_hex(4)}"})
+    with database.transaction():
+        if not database.get(NAME, ""):  # a database that starts afresh must heed the notes of the one before
+            database.set(**{NAME: f"{time.time_ns()} {link_id} {party} {secrets.token_hex(4)}"})
 
     place = _place(source) or state_dir
     by_path = _user_folder() / f"{party}-{hashlib.sha256(os.fsencode(place)).hexdigest()[:32]}"
-    rows = read_rows(by_path) + (replaced_rows(source.replaces, ledger) if source.replaces else [])
+    rows = read_rows(by_path) + (replaced_rows(source.replaces, database) if source.replaces else [])
     shared = []
     if isinstance(source, FileInput | FolderInput):
         ours, peers = (place / BESIDE.format(party=each) for each in (party, party.peer))
@@ -53,12 +53,12 @@ def open_other_links(settings: Settings, source: HardwareInput, ledger: Ledger) 
         if not fault:
             shared.append(by_path)
 
-    others = OtherLinks(ledger, f"{link_id} {party.peer}", shared)
+    others = OtherLinks(database, f"{link_id} {party.peer}", shared)
     if fault:
         others.cannot_note(f"{fault}; set XDG_STATE_HOME to a folder that the daemon can write", link_made_ns)
     others.learn(rows)
-    with ledger.transaction():
-        ledger.record(replaced=repr(source.replaces))
+    with database.transaction():
+        database.set(replaced=repr(source.replaces))
     with others.excluded() as note:  # notes all that this link has used so far
         note([])
     return others

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from qkdpost.common.errors import InputError
 from qkdpost.common.formats import Recording
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.expected import Expected
 from qkdpost.common.ingest.file_feed import FileFeed
 from qkdpost.common.ingest.fingerprints import Memory, fingerprint
@@ -31,43 +31,43 @@ IDENTIFYING_FIELDS = {
 
 
 def open_recorded(
-    recording: Recording, layout: Layout, expected: Expected, ledger: Ledger, others: OtherLinks
+    recording: Recording, layout: Layout, expected: Expected, database: InputDatabase, others: OtherLinks
 ) -> tuple[FileFeed, int]:
     """The feed, and its first run. Another file than last time, or the same one changed, follows all earlier input."""
     states = [(facts.st_size, facts.st_mtime_ns) for facts in (path.stat() for path in recording.paths)]
     identity = hashlib.sha256(f"{states} {layout.model_dump_json(include=IDENTIFYING_FIELDS)}".encode()).hexdigest()
-    with ledger.transaction():
-        if ledger.fact("file", "") != identity:
-            ledger.record(file=identity, file_position=ledger.fact("stop", 0), file_skipped=0)
-        first = ledger.fact("file_position", 0)
-    if ledger.fact("stop", 0) == first:
+    with database.transaction():
+        if database.get("file", "") != identity:
+            database.set(file=identity, file_position=database.get("stop", 0), file_skipped=0)
+        first = database.get("file_position", 0)
+    if database.get("stop", 0) == first:
         others.check_age(recording.name, max(changed_ns for _, changed_ns in states))
-    start = _UsedStart(recording, expected, ledger, others, first)
+    start = _UsedStart(recording, expected, database, others, first)
 
     def chunks() -> Iterator[tuple[int, Chunk]]:
-        FileCheck(recording, layout).admit(ledger, Memory(ledger), others)
-        yield from _unrepeated(start.rest(), recording.name, expected, ledger, others, first)
+        FileCheck(recording, layout).admit(database, Memory(database), others)
+        yield from _unrepeated(start.rest(), recording.name, expected, database, others, first)
 
-    return FileFeed(recording.kind, chunks(), ledger, first, start.notes, start.counters), first
+    return FileFeed(recording.kind, chunks(), database, first, start.notes, start.counters), first
 
 
 class _UsedStart:
     """The part at the start of the file that another link took. It may have stopped early, or the file has grown."""
 
     def __init__(
-        self, recording: Recording, expected: Expected, ledger: Ledger, others: OtherLinks, first: int
+        self, recording: Recording, expected: Expected, database: InputDatabase, others: OtherLinks, first: int
     ) -> None:
         self._recording = recording
         self._expected = expected
-        self._ledger = ledger
+        self._database = database
         self._others = others
         self._first = first
-        self._count = ledger.fact("file_skipped", 0)
+        self._count = database.get("file_skipped", 0)
 
     def rest(self) -> Iterator[tuple[int, Chunk]]:
         chunks = _in_runs(self._recording, self._expected, self._first)
         # Positions count from the end of the used part, so that stays where it is once records have passed.
-        if self._others.known and self._ledger.fact("stop", 0) == self._first:
+        if self._others.known and self._database.get("stop", 0) == self._first:
             self._measure()
         log_left_out(self._skipped())
         passed = 0
@@ -98,8 +98,8 @@ class _UsedStart:
             self._count, tail, last_run = self._count + used, found.tail, run
             if used < count:
                 break
-        with self._ledger.transaction():
-            self._ledger.record(file_skipped=self._count)
+        with self._database.transaction():
+            self._database.set(file_skipped=self._count)
 
 
 def _in_runs(recording: Recording, expected: Expected, first_run: int) -> Iterator[tuple[int, Chunk]]:
@@ -124,24 +124,24 @@ def _unrepeated(
     chunks: Iterator[tuple[int, Chunk]],
     name: str,
     expected: Expected,
-    ledger: Ledger,
+    database: InputDatabase,
     others: OtherLinks,
     position: int,
 ) -> Iterator[tuple[int, Chunk]]:
-    """Ends at the first records that were read before. Those before the ledger's `stop` have passed already."""
-    memory, tail, first = Memory(ledger), Bits.zeros(0), position
+    """Ends at the first records that were read before. Those before the database's `stop` have passed already."""
+    memory, tail, first = Memory(database), Bits.zeros(0), position
     for run, chunk in chunks:
-        count, passed = record_count(chunk), max(0, ledger.fact("stop", 0) - position)
+        count, passed = record_count(chunk), max(0, database.get("stop", 0) - position)
         if passed < count:
             found = fingerprint(cut(chunk, passed, count), tail, finest_tier(chunk, expected), position == first)
             which = "its records" if position == first else f"the records after the first {position - first:,}"
             if memory.recognizes(found):
                 what = f"themselves after {found.period:,}" if found.period else "records that were read before"
                 raise InputError(f"{name}: {which} repeat {what}, and a repetition gives no secret key")
-            with others.excluded() as note, ledger.transaction():
+            with others.excluded() as note, database.transaction():
                 if others.took(found, count, opens=False, doubt=0)[0]:
                     raise InputError(f"{name}: another link took {which}, and they give key only once")
-                ledger.record(stop=position + count)
+                database.set(stop=position + count)
                 note(memory.save(found))
             memory.add(found)
             tail = found.tail

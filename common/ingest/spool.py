@@ -1,7 +1,7 @@
 """A feed on disk, for input that arrives while the daemon runs.
 
 Each piece is a file, named by its position. It is written and flushed first, and exists from the moment that the
-ledger lists it, with its checksum. So after a crash, a file that is not listed is either unacknowledged or used, and
+database lists it, with its checksum. So after a crash, a file that is not listed is either unacknowledged or used, and
 is erased in both cases.
 """
 
@@ -19,7 +19,7 @@ import numpy as np
 import structlog
 
 from qkdpost.common.files import erase_file
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.feed import Feed, Piece
 from qkdpost.common.kernels.bits import Bits, word_count
 from qkdpost.common.records.chunks import Chunk, Dense, Records, Sparse, TimeTags, cut, record_count, size_bytes
@@ -51,9 +51,9 @@ class Entry(NamedTuple):
 class Spool(Feed):
     """It overshoots its capacity by one `append` at most."""
 
-    def __init__(self, ledger: Ledger, kind: RecordKind, capacity_bytes: int = DEFAULT_CAPACITY_BYTES) -> None:
+    def __init__(self, database: InputDatabase, kind: RecordKind, capacity_bytes: int = DEFAULT_CAPACITY_BYTES) -> None:
         self.kind = kind
-        self._ledger = ledger
+        self._database = database
         self._capacity_bytes = capacity_bytes
         self._changed = asyncio.Event()
         self._damaged: set[int] = set()
@@ -61,10 +61,14 @@ class Spool(Feed):
         self._trouble = ""
         self.observed: list[Observed] = []  # what fills it; their counters and trouble show as its own
         self.intake_notes: Callable[[], list[str]] = list
-        with ledger.transaction():
-            self.start, self.stop, self.note = ledger.fact("start", 0), ledger.fact("stop", 0), ledger.fact("note", b"")
-            self._entries = [Entry(*row) for row in ledger.db.execute("SELECT * FROM pieces ORDER BY position")]
-            for path in set(ledger.folder.glob("*.piece")) - {self._path(entry) for entry in self._entries}:
+        with database.transaction():
+            self.start, self.stop, self.note = (
+                database.get("start", 0),
+                database.get("stop", 0),
+                database.get("note", b""),
+            )
+            self._entries = [Entry(*row) for row in database.sql.execute("SELECT * FROM pieces ORDER BY position")]
+            for path in set(database.folder.glob("*.piece")) - {self._path(entry) for entry in self._entries}:
                 erase_file(path)
         self._bytes = sum(entry.bytes for entry in self._entries)
 
@@ -82,7 +86,7 @@ class Spool(Feed):
             await self._changed.wait()
 
     async def change(self, work: Callable[..., T], *args: Any) -> T:
-        """Does the work on the ledger's thread, and then wakes all who wait."""
+        """Does the work on the database's thread, and then wakes all who wait."""
         loop = asyncio.get_running_loop()
 
         def work_and_wake() -> T:
@@ -91,10 +95,10 @@ class Spool(Feed):
             finally:
                 loop.call_soon_threadsafe(self._wake)
 
-        return await self._ledger.run(work_and_wake)
+        return await self._database.run(work_and_wake)
 
     def store(self, chunks: Sequence[tuple[int, Chunk]], also: Callable[[], None] = lambda: None) -> None:
-        """Within `change`: adds chunks, each with its run. What `also` writes to the ledger is committed with them."""
+        """Within `change`: adds chunks, each with its run. What `also` writes is committed with them."""
         entries, position = [], self.stop
         for run, chunk in chunks:
             count = record_count(chunk)
@@ -102,9 +106,9 @@ class Spool(Feed):
             for at in range(0, count, step):
                 entries.append(self._write(Piece(position + at, run, cut(chunk, at, at + step))))
             position += count
-        with self._ledger.transaction():
+        with self._database.transaction():
             self._list(entries)
-            self._ledger.record(stop=position)
+            self._database.set(stop=position)
             also()
         self._entries += entries
         self.stop = position
@@ -113,8 +117,8 @@ class Spool(Feed):
     async def read(self, position: int, wait_seconds: float | None = None) -> Piece | None:
         while True:
             changed = self._changed
-            full, stop = self.full, self.stop  # in this order, as the ledger's thread may be adding a piece
-            if position < stop and (piece := await self._ledger.run(self._read, position)):
+            full, stop = self.full, self.stop  # in this order, as the database's thread may be adding a piece
+            if position < stop and (piece := await self._database.run(self._read, position)):
                 return piece
             if full:
                 return None
@@ -148,7 +152,7 @@ class Spool(Feed):
         self._changed = asyncio.Event()
 
     def _path(self, entry: Entry) -> Path:
-        return self._ledger.folder / f"{entry.position:019}.piece"
+        return self._database.folder / f"{entry.position:019}.piece"
 
     def _write(self, piece: Piece) -> Entry:
         data = _encode(piece.chunk)
@@ -161,12 +165,12 @@ class Spool(Feed):
 
     def _list(self, entries: Sequence[Entry]) -> None:
         if entries:
-            folder = os.open(self._ledger.folder, os.O_RDONLY)
+            folder = os.open(self._database.folder, os.O_RDONLY)
             try:
                 os.fsync(folder)
             finally:
                 os.close(folder)
-            self._ledger.db.executemany("INSERT INTO pieces VALUES (?, ?, ?, ?, ?)", entries)
+            self._database.sql.executemany("INSERT INTO pieces VALUES (?, ?, ?, ?, ?)", entries)
 
     def _first_past(self, position: int) -> int:
         return bisect_right(self._entries, position, key=lambda entry: entry.stop)
@@ -197,10 +201,10 @@ class Spool(Feed):
             if piece := self._load(self._entries[count]):
                 rest.append(self._write(piece.since(position)))
             count += 1
-        with self._ledger.transaction():
-            self._ledger.db.execute("DELETE FROM pieces WHERE position < ?", (position,))
+        with self._database.transaction():
+            self._database.sql.execute("DELETE FROM pieces WHERE position < ?", (position,))
             self._list(rest)
-            self._ledger.record(start=position, note=note)
+            self._database.set(start=position, note=note)
         used, self._entries[:count] = self._entries[:count], rest
         self.start, self.note = position, note
         self._bytes += sum(entry.bytes for entry in rest) - sum(entry.bytes for entry in used)

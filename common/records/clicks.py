@@ -14,7 +14,7 @@ from qkdpost.common.records.squash import squash
 NO_CLICKS = Sparse(np.empty(0, np.uint64), np.empty(0, np.uint8))
 
 
-def every(chunk: Chunk) -> Sparse:
+def as_sparse(chunk: Chunk) -> Sparse:
     if isinstance(chunk, Dense):
         return lookup(chunk, np.arange(chunk.first_pulse, chunk.first_pulse + len(chunk.records), dtype=np.uint64))
     assert isinstance(chunk, Sparse)

@@ -40,7 +40,7 @@ MIN_TEST_DETECTIONS = 2**15
 MAX_LAPS = 2**11  # with more, successive detections give enough pairs
 
 
-class LoopWatch:
+class LoopCheck:
     """Is shown all the detections of a block, in order, and then gives its verdict."""
 
     def __init__(self, found: tuple[int, ...] = ()) -> None:
@@ -49,9 +49,9 @@ class LoopWatch:
         self._count = 0
         self._refusal = ""
 
-    def successor(self) -> LoopWatch:
+    def successor(self) -> LoopCheck:
         """For the next block. It is another object, as the thread of a cancelled call may still work on this one."""
-        return LoopWatch(self._found)
+        return LoopCheck(self._found)
 
     def add(self, pulses: Stamps, columns: Mapping[str, Bits]) -> None:
         if len(pulses) and not self._refusal:

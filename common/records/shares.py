@@ -33,7 +33,7 @@ PHASE_SAMPLE = 2**19  # of a larger batch, only some detections are counted by t
 PHASE_STEP = 11  # which has no factor in common with a period that is tested
 
 
-class Tally:
+class SentTally:
     """Her records from one pulse to another."""
 
     def __init__(self, intensities: int, first: int, last: int) -> None:
@@ -90,7 +90,7 @@ class PhaseTally:
         return min(percent_by_phase(ones, zeros + ones) for zeros, ones in self._counts)
 
 
-class ShareWatch:
+class ShareCheck:
     """Tests each batch of a block, and all of them together. The decoy bounds divide by the declared shares."""
 
     def __init__(self, declared: Sequence[float]) -> None:
@@ -101,7 +101,7 @@ class ShareWatch:
         self._batches: list[list[int]] = []
         self._stretches: list[Tallies] = []
 
-    def add(self, tally: Tally, clicked: int) -> None:
+    def add(self, tally: SentTally, clicked: int) -> None:
         if tally.stretches and tally.is_of_every_pulse(clicked):
             self._batches.append(tally.by_intensity.tolist())
             self._stretches.append(np.hstack(tally.stretches))

@@ -11,7 +11,7 @@ import structlog
 from qkdpost.common.errors import InputError
 from qkdpost.common.formats import open_records
 from qkdpost.common.formats.simulated import is_marked
-from qkdpost.common.ingest.database import FOLDER, Ledger
+from qkdpost.common.ingest.database import FOLDER, InputDatabase
 from qkdpost.common.ingest.expected import Expected
 from qkdpost.common.ingest.feed import Feed
 from qkdpost.common.ingest.folder import Watcher, make_folder
@@ -75,20 +75,22 @@ async def _open_file(settings: Settings, file: FileInput) -> AsyncIterator[Input
     recording = open_records(file.path, settings.party, file.layout)
     expected = _expected(settings, recording.kind)
     expected.check_mark(is_marked(file.path))
-    with closing(Ledger(settings.pool.state_dir / FOLDER)) as ledger:
-        await _spool_for("a file", ledger, expected)
-        others = await ledger.run(open_other_links, settings, file, ledger) if file.remember else OtherLinks(ledger)
-        yield _sources(settings, *open_recorded(recording, file.layout, expected, ledger, others))
+    with closing(InputDatabase(settings.pool.state_dir / FOLDER)) as database:
+        await _spool_for("a file", database, expected)
+        others = (
+            await database.run(open_other_links, settings, file, database) if file.remember else OtherLinks(database)
+        )
+        yield _sources(settings, *open_recorded(recording, file.layout, expected, database, others))
 
 
 @asynccontextmanager
 async def _open_live(settings: Settings, live: LiveInput) -> AsyncIterator[Input]:
     expected = _expected(settings, live.records)
-    with closing(Ledger(settings.pool.state_dir / FOLDER)) as ledger:
-        spool = await _spool_for(live.records, ledger, expected, live.spool_bytes)
+    with closing(InputDatabase(settings.pool.state_dir / FOLDER)) as database:
+        spool = await _spool_for(live.records, database, expected, live.spool_bytes)
         if isinstance(live, FolderInput):
             make_folder(live.path)
-        intake = Intake(ledger, spool, expected, await ledger.run(open_other_links, settings, live, ledger))
+        intake = Intake(database, spool, expected, await database.run(open_other_links, settings, live, database))
         spool.intake_notes = intake.notes
         spool.observed.append(intake)
         hardware = _sources(settings, spool, None)
@@ -96,7 +98,7 @@ async def _open_live(settings: Settings, live: LiveInput) -> AsyncIterator[Input
             yield Input(hardware.alice, hardware.bob, Ingest(intake, live.client).add_to)
             return
         assert isinstance(live, FolderInput | PipeInput)
-        way_in = Watcher(live, intake, ledger) if isinstance(live, FolderInput) else PipeReader(live, intake)
+        way_in = Watcher(live, intake, database) if isinstance(live, FolderInput) else PipeReader(live, intake)
         spool.observed.append(way_in)
         with _in_background(asyncio.create_task(way_in.run()), intake):
             yield hardware
@@ -106,15 +108,15 @@ def _expected(settings: Settings, kind: RecordKind) -> Expected:
     return Expected(settings.party, kind, len(settings.security.intensities), settings.simulated)
 
 
-async def _spool_for(use: str, ledger: Ledger, expected: Expected, capacity_bytes: int = 0) -> Spool:
+async def _spool_for(use: str, database: InputDatabase, expected: Expected, capacity_bytes: int = 0) -> Spool:
     """What another kind of input has left cannot be used, and is erased. Its fingerprints stay."""
-    spool = Spool(ledger, expected.kind, capacity_bytes)
-    if ledger.fact("use", "") != (use := f"{use}, {expected.kind}, {expected.intensities} intensities"):
+    spool = Spool(database, expected.kind, capacity_bytes)
+    if database.get("use", "") != (use := f"{use}, {expected.kind}, {expected.intensities} intensities"):
         if spool.stop > spool.start:
             log.warning("input dropped", reason="the kind of input has changed", records=spool.stop - spool.start)
         await spool.drop(spool.stop, b"")
-        with ledger.transaction():
-            ledger.record(use=use, progress="{}")
+        with database.transaction():
+            database.set(use=use, progress="{}")
     return spool
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qkdpost.common.errors import InputError, StoreError
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.file_feed import FileFeed
 from qkdpost.common.ingest.spool import Spool
 from qkdpost.common.kernels.bits import Bits
@@ -42,17 +42,17 @@ def same(one, other):
 @pytest.mark.parametrize("chunk", CHUNKS.values(), ids=CHUNKS)
 @pytest.mark.parametrize("spooled", [True, False])
 async def test_what_is_not_dropped_survives_a_restart(tmp_path, chunk, spooled):
-    def open_feed(ledger):
-        return Spool(ledger, "pulses") if spooled else FileFeed("pulses", [(3, chunk), (4, chunk)], ledger)
+    def open_feed(database):
+        return Spool(database, "pulses") if spooled else FileFeed("pulses", [(3, chunk), (4, chunk)], database)
 
-    with closing(Ledger(tmp_path)) as ledger:
-        feed = open_feed(ledger)
+    with closing(InputDatabase(tmp_path)) as database:
+        feed = open_feed(database)
         for run in (3, 4) if spooled else ():
             await feed.append(chunk, run)
         assert same((await feed.read(0)).chunk, chunk)
         await feed.drop(77, b"note")
-    with closing(Ledger(tmp_path)) as ledger:
-        feed = open_feed(ledger)
+    with closing(InputDatabase(tmp_path)) as database:
+        feed = open_feed(database)
         first = await feed.read(0)
         second = await feed.read(first.stop)
         assert (feed.start, feed.note, first.position, first.run, second.run) == (77, b"note", 77, 3, 4)
@@ -63,8 +63,8 @@ async def test_what_is_not_dropped_survives_a_restart(tmp_path, chunk, spooled):
 
 async def test_used_records_leave_the_disk_and_the_rest_is_private(tmp_path):
     chunk = CHUNKS["time tags"]
-    with closing(Ledger(tmp_path)) as ledger:
-        spool = Spool(ledger, "time-tags")
+    with closing(InputDatabase(tmp_path)) as database:
+        spool = Spool(database, "time-tags")
         await spool.append(chunk)
         await spool.drop(500)
         disk = b"".join(path.read_bytes() for path in tmp_path.iterdir())
@@ -74,8 +74,8 @@ async def test_used_records_leave_the_disk_and_the_rest_is_private(tmp_path):
 
 async def test_a_full_spool_holds_the_sender_and_releases_the_reader(tmp_path):
     chunk = CHUNKS["sparse"]
-    with closing(Ledger(tmp_path)) as ledger:
-        spool = Spool(ledger, "pulses", capacity_bytes=9000)
+    with closing(InputDatabase(tmp_path)) as database:
+        spool = Spool(database, "pulses", capacity_bytes=9000)
         reading = asyncio.create_task(spool.read(0))
         await spool.append(chunk)
         assert (await reading).stop == 1001
@@ -87,26 +87,26 @@ async def test_a_full_spool_holds_the_sender_and_releases_the_reader(tmp_path):
 
 
 async def test_a_damaged_piece_is_skipped_and_a_stray_one_erased(tmp_path):
-    with closing(Ledger(tmp_path)) as ledger:
-        spool = Spool(ledger, "pulses")
+    with closing(InputDatabase(tmp_path)) as database:
+        spool = Spool(database, "pulses")
         for _ in range(2):
             await spool.append(CHUNKS["sparse"])
     first = min(tmp_path.glob("*.piece"))
     first.write_bytes(first.read_bytes()[:-1] + b"\xff")
     (stray := tmp_path / "2002.piece").write_bytes(b"written, and never listed")
-    with closing(Ledger(tmp_path)) as ledger:
-        spool = Spool(ledger, "pulses")
+    with closing(InputDatabase(tmp_path)) as database:
+        spool = Spool(database, "pulses")
         assert (await spool.read(0)).position == 1001
         assert spool.counters()["damaged_records"] == 1001 and first.name in spool.trouble() and not stray.exists()
 
 
-def test_a_ledger_in_use_or_of_another_format_is_refused(tmp_path):
-    with closing(Ledger(tmp_path)) as ledger:
+def test_a_database_in_use_or_of_another_format_is_refused(tmp_path):
+    with closing(InputDatabase(tmp_path)) as database:
         with pytest.raises(StoreError, match="locked"):
-            Ledger(tmp_path)
-        ledger.db.execute("PRAGMA user_version = 9")
+            InputDatabase(tmp_path)
+        database.sql.execute("PRAGMA user_version = 9")
     with pytest.raises(StoreError, match="format 9"):
-        Ledger(tmp_path)
+        InputDatabase(tmp_path)
 
 
 async def test_a_fault_in_a_file_ends_its_feed_with_the_reason():

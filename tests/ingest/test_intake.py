@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from qkdpost.common.errors import InputError, StoreError
 from qkdpost.common.ingest import fingerprints
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.expected import Expected
 from qkdpost.common.ingest.fingerprints import COARSE, FINE, fingerprint
 from qkdpost.common.ingest.intake import Intake
@@ -18,7 +18,7 @@ from qkdpost.common.ingest.spool import Spool
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.party import Party
 from qkdpost.common.records.chunks import Dense, Records, Sparse, TimeTags, cut, record_count
-from qkdpost.common.records.clicks import every
+from qkdpost.common.records.clicks import as_sparse
 
 seeds = itertools.count()
 
@@ -32,15 +32,15 @@ def dense(count, first=0, p_z=0.5):
 
 
 def clicks(count, first=0, p_z=0.5):
-    return Sparse(first + np.arange(count, dtype=np.uint64) * 50, every(dense(count, p_z=p_z)).detectors)
+    return Sparse(first + np.arange(count, dtype=np.uint64) * 50, as_sparse(dense(count, p_z=p_z)).detectors)
 
 
 class Site:
     def __init__(self, folder, kind="pulses", party=Party.BOB, intensities=0):
-        self.ledger = Ledger(folder)
-        self.spool = Spool(self.ledger, kind)
-        self.intake = Intake(self.ledger, self.spool, Expected(party, kind, intensities))
-        self.close = self.ledger.close
+        self.database = InputDatabase(folder)
+        self.spool = Spool(self.database, kind)
+        self.intake = Intake(self.database, self.spool, Expected(party, kind, intensities))
+        self.close = self.database.close
 
     async def send(self, chunk, step=10**9):
         """As a new origin. Returns how many records were kept."""
@@ -53,7 +53,7 @@ class Site:
         """The pulse numbers of each run."""
         position, runs = 0, {}
         while piece := await self.spool.read(position, 0):
-            runs.setdefault(piece.run, []).extend(every(piece.chunk).pulses.tolist())
+            runs.setdefault(piece.run, []).extend(as_sparse(piece.chunk).pulses.tolist())
             position = piece.stop
         return list(runs.values())
 
@@ -146,7 +146,7 @@ async def test_the_memory_is_bounded_and_thins_out(tmp_path, monkeypatch):
     with closing(Site(tmp_path)) as site:
         for chunk in (first, dense(2**21), dense(2**21)):
             await site.send(chunk)
-        assert site.ledger.db.execute("SELECT sum(length(data)) FROM fingerprints").fetchone()[0] < 8 * 2**11
+        assert site.database.sql.execute("SELECT sum(length(data)) FROM fingerprints").fetchone()[0] < 8 * 2**11
     with closing(Site(tmp_path)) as site:
         assert await site.send(cut(first, 3, 2**20)) == 0
 

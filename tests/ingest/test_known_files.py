@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from qkdpost.common.errors import BlockAborted
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.known_files import FileCheck
 from qkdpost.common.services.inputs import open_input
 from tests.formats.samples import ptu_file
@@ -63,8 +63,8 @@ async def begun_by_the_release(new_site, path, ignore):
     with like_the_release():
         await next_bits(settings := new_site(path, "file", name="site", layout={"ignore": ignore}), 0, 2000)
     states = [(path.stat().st_size, path.stat().st_mtime_ns)]
-    with closing(Ledger(settings.pool.state_dir / "input")) as ledger:
-        ledger.record(file=hashlib.sha256(f"{states} {RELEASED_LAYOUT}".encode()).hexdigest())
+    with closing(InputDatabase(settings.pool.state_dir / "input")) as database:
+        database.set(file=hashlib.sha256(f"{states} {RELEASED_LAYOUT}".encode()).hexdigest())
 
 
 @pytest.mark.parametrize("layout", [{}, {"ignore": ["shutter"]}])
@@ -132,5 +132,5 @@ async def test_a_file_of_few_bits_leaves_no_hash(path, new_site):
     write_table(path, bit=SOME[:500].astype(int))
     settings = new_site(path.parent, records="sifted")
     assert await taken(settings) == (500, 0)
-    with closing(Ledger(settings.pool.state_dir / "input")) as ledger:
-        assert not ledger.db.execute("SELECT * FROM fingerprints").fetchall()
+    with closing(InputDatabase(settings.pool.state_dir / "input")) as database:
+        assert not database.sql.execute("SELECT * FROM fingerprints").fetchall()

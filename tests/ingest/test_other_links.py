@@ -17,7 +17,7 @@ from qkdpost.common.errors import BlockAborted, InputError, StoreError
 from qkdpost.common.formats import write_records
 from qkdpost.common.formats.recording import Recording
 from qkdpost.common.ingest import fingerprint_file
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.fingerprint_file import Row, locked, read_rows
 from qkdpost.common.link.endpoints import serving
 from qkdpost.common.pairing.pulses.probe import Label
@@ -75,8 +75,8 @@ async def sent(settings, clicks):
 
 def as_released(settings, note):
     """Leaves only what a link wrote before links noted their input for one another."""
-    with closing(Ledger(settings.pool.state_dir / "input")) as ledger:
-        ledger.db.execute("DELETE FROM facts WHERE name IN ('name', 'replaced')")
+    with closing(InputDatabase(settings.pool.state_dir / "input")) as database:
+        database.sql.execute("DELETE FROM facts WHERE name IN ('name', 'replaced')")
     note.unlink()
 
 
@@ -133,7 +133,7 @@ async def test_two_running_links_never_take_the_same_file(data, new_site):
         assert one.counters()["spooled_records"] + other.counters()["spooled_records"] == 2 * RECORDS
 
 
-async def test_a_link_whose_ledger_is_removed_takes_nothing_again(data, new_site):
+async def test_a_link_whose_database_is_removed_takes_nothing_again(data, new_site):
     await taken(settings := new_site(data))
     shutil.rmtree(settings.pool.state_dir / "input")
     assert await taken(settings) == (0, RECORDS)
@@ -146,7 +146,7 @@ async def test_a_crash_after_noting_loses_nothing_and_repeats_nothing(tmp_path, 
     (data / "run1.csv").rename(data / "run2.csv")
     await taken(settings)
     shutil.rmtree(settings.pool.state_dir / "input")
-    before.rename(settings.pool.state_dir / "input")  # as if the ledger's commit had not come
+    before.rename(settings.pool.state_dir / "input")  # as if the database's commit had not come
 
     copy = shutil.copytree(data, tmp_path / "copy")
     assert await taken(new_site(copy)) == (0, RECORDS)
@@ -212,7 +212,7 @@ async def test_a_link_that_noted_nothing_does_so_at_its_next_start(data, new_sit
     assert await taken(new_site(data)) == (0, RECORDS)
 
 
-async def test_the_ledger_of_format_1_can_be_named(tmp_path, new_site):
+async def test_the_database_of_format_1_can_be_named(tmp_path, new_site):
     old = shutil.copytree(FIXTURE / "bob", tmp_path / "old")
     with closing(sqlite3.connect(old / "state/input/input.sqlite")) as db:
         used = [data for (data,) in db.execute("SELECT data FROM fingerprints ORDER BY id")]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from qkdpost.common.errors import PeerFault
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.file_feed import FileFeed
 from qkdpost.common.ingest.spool import Spool
 from qkdpost.common.kernels.bits import Bits
@@ -33,14 +33,14 @@ def run_of(seed, clicks=20_000, spacing=8):
 
 class Link:
     def __init__(self, folder, alice_bytes=2**30):
-        self.ledgers = [Ledger(folder / name) for name in "ab"]
-        self.hers, self.his = Spool(self.ledgers[0], "pulses", alice_bytes), Spool(self.ledgers[1], "pulses")
+        self.databases = [InputDatabase(folder / name) for name in "ab"]
+        self.hers, self.his = Spool(self.databases[0], "pulses", alice_bytes), Spool(self.databases[1], "pulses")
         self.alice, self.bob = PulseAlice(self.hers, THIRDS), PulseBob(self.his)
         self.next_stamp = self.matched = 0
 
     def close(self):
-        for ledger in self.ledgers:
-            ledger.close()
+        for database in self.databases:
+            database.close()
 
     async def batch(self, limit=2**21):
         batch = await self.bob.read(self.next_stamp, limit, 0.5)

@@ -10,7 +10,7 @@ from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.pairing.pulses.alice import PulseAlice
 from qkdpost.common.pairing.pulses.bob import PulseBob
 from qkdpost.common.records.chunks import Dense, Records, Sparse, cut, record_count
-from qkdpost.common.records.clicks import every, lookup
+from qkdpost.common.records.clicks import as_sparse, lookup
 from qkdpost.common.records.loops import find_loops
 from qkdpost.common.records.order import picked
 
@@ -120,7 +120,7 @@ def test_bias_drift_afterpulses_and_dead_time_are_no_loop(count, clicking):
 @pytest.mark.parametrize("form", ["dense", "numbered"])
 async def test_intensities_that_are_not_sent_as_declared_are_refused(form):
     sent, clicks = transmitter((0.71, 0.19, 0.1))
-    for verdict in await blocks(sent if form == "dense" else every(sent), clicks, count=2):
+    for verdict in await blocks(sent if form == "dense" else as_sparse(sent), clicks, count=2):
         assert "declares [0.7, 0.2, 0.1]" in verdict
         seen = verdict.split("shares [")[1].split("]")[0].split(",")
         assert list(map(float, seen)) == pytest.approx([0.71, 0.19, 0.1], abs=0.002)
@@ -130,7 +130,7 @@ async def test_intensities_that_are_not_sent_as_declared_are_refused(form):
 async def test_honest_records_pass_also_where_only_clicks_are_listed(declared):
     sent, clicks = transmitter(declared)
     renumbered = Sparse(np.arange(len(clicks.pulses), dtype=np.uint64), clicks.detectors, clicks.intensities)
-    for hers, his in ((sent, clicks), (every(sent), clicks), (clicks, clicks), (renumbered, renumbered)):
+    for hers, his in ((sent, clicks), (as_sparse(sent), clicks), (clicks, clicks), (renumbered, renumbered)):
         assert await blocks(hers, his, declared) == [""]
 
 
@@ -153,7 +153,7 @@ async def test_a_biased_source_is_seen_before_a_loss_that_evens_it_out(ones_x, o
     sent = Dense(0, Records(Bits.from_array(bits), Bits.from_array(in_z)))
     clicks = lookup(sent, np.flatnonzero(rng.random(PULSES) < 0.01 * np.where(bits, 1 - share, share)).astype("u8"))
     assert (await alice_after(sent, clicks)).source_percent() == pytest.approx(percent, abs=1)
-    unflagged = picked(every(sent), rng.random(PULSES) < 0.9)
+    unflagged = picked(as_sparse(sent), rng.random(PULSES) < 0.9)
     assert (await alice_after(unflagged, clicks)).source_percent() == pytest.approx(percent, abs=2)
     assert (await alice_after(clicks, clicks)).source_percent() is None
 

@@ -16,9 +16,9 @@ from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.pairing.pulses.probe import FOUND, NOT_FOUND, Label, agrees
 from qkdpost.common.records.chunks import Sparse, Stamps, size_bytes
 from qkdpost.common.records.clicks import NO_CLICKS, double_clicks, joined, lookup, squashed
-from qkdpost.common.records.loops import LoopWatch
+from qkdpost.common.records.loops import LoopCheck
 from qkdpost.common.records.order import MAX_PULSE, count_through, picked, span
-from qkdpost.common.records.shares import PhaseTally, ShareWatch, Tally
+from qkdpost.common.records.shares import PhaseTally, SentTally, ShareCheck
 from qkdpost.common.records.source import AliceSource, Match
 
 log = structlog.get_logger()
@@ -72,7 +72,7 @@ class PulseAlice(AliceSource):
         self.kind = feed.kind
         self._feed = feed
         self._intensities = len(probabilities)
-        self._loops, self._shares, self._phases = LoopWatch(), ShareWatch(probabilities), PhaseTally()
+        self._loops, self._shares, self._phases = LoopCheck(), ShareCheck(probabilities), PhaseTally()
         self._patience_seconds = patience_seconds
         self._misses = 0
         self._counts = dict.fromkeys(("double_clicks", "unmatched_clicks", "failed_probes"), 0)
@@ -92,7 +92,7 @@ class PulseAlice(AliceSource):
         if pairing.bob_run != (label.run, label.offset):
             await self._pair(label, pairing)
         own, position = NO_CLICKS, self._feed.start
-        tally = Tally(self._intensities, int(pulses[0]), int(pulses[-1]))
+        tally = SentTally(self._intensities, int(pulses[0]), int(pulses[-1]))
         if pairing.bob_run == (label.run, label.offset):
             own, position = await self._stream(pulses, pairing, tally)
         await self._feed.drop(position, pairing.model_dump_json().encode())
@@ -129,7 +129,7 @@ class PulseAlice(AliceSource):
         return "; ".join(filter(None, (self._feed.trouble(), self._trouble, waiting)))
 
     @staticmethod
-    def _watch(loops: LoopWatch, stamps: Stamps, match: Match) -> None:
+    def _watch(loops: LoopCheck, stamps: Stamps, match: Match) -> None:
         if (records := match.records).in_z is None:
             return  # sifted bits have no pulse numbers, and `check_bits` sees their periods
         columns = {"Alice's bits": records.bits, "Alice's bases": records.in_z}
@@ -150,7 +150,7 @@ class PulseAlice(AliceSource):
         self._phases.add(own.pulses, records)
         return Match(Bits.from_array(kept), records, NOT_FOUND if pairing.bob_run is None else FOUND)
 
-    async def _stream(self, pulses: Stamps, pairing: Pairing, tally: Tally) -> tuple[Sparse, int]:
+    async def _stream(self, pulses: Stamps, pairing: Pairing, tally: SentTally) -> tuple[Sparse, int]:
         """Her records of these pulses in the paired run, and the position after them."""
         feed, search = self._feed, _Search(pairing.run, pulses)
         position, held_bytes, deadline = feed.start, 0, None

@@ -11,8 +11,8 @@ from qkdpost.common.ingest.feed import Feed, Piece
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.pairing.pulses.probe import FOUND, MIN_PROBE_CLICKS, Label
 from qkdpost.common.records.chunks import Sparse, cut, record_count
-from qkdpost.common.records.clicks import double_clicks, every, joined, squashed
-from qkdpost.common.records.loops import LoopWatch
+from qkdpost.common.records.clicks import as_sparse, double_clicks, joined, squashed
+from qkdpost.common.records.loops import LoopCheck
 from qkdpost.common.records.order import count_through, picked, span
 from qkdpost.common.records.source import Batch, BobSource
 
@@ -34,7 +34,7 @@ class PulseBob(BobSource):
         self.kind = feed.kind
         self._feed = feed
         self._file_run = self._paired_run = file_run
-        self._loops = LoopWatch()
+        self._loops = LoopCheck()
         self._misses = 0
         self._batch_stop = 0
         self._has_spoken = False
@@ -139,7 +139,7 @@ class PulseBob(BobSource):
             other_row = count_through(piece.chunk, last)  # of a double click that is split between two pieces
             if not (taken := min(record_count(piece.chunk), wanted - count + other_row)):
                 break
-            parts.append(every(cut(piece.chunk, 0, taken)))
+            parts.append(as_sparse(cut(piece.chunk, 0, taken)))
             count, position, last = count + taken - other_row, piece.position + taken, int(parts[-1].pulses[-1])
             due = began + max(MIN_WAIT_SECONDS, BATCH_CLICK_SECONDS / count)
             piece = await feed.read(position, 0 if count == wanted else None if count < least else due - clock())

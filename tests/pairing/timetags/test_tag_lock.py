@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from qkdpost.common.errors import BlockAborted
-from qkdpost.common.ingest.database import Ledger
+from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.file_feed import FileFeed
 from qkdpost.common.ingest.spool import Spool
 from qkdpost.common.pairing.timetags import bob as bob_module
@@ -130,11 +130,11 @@ class Site:
     """A spool, and a source on it that can be started afresh."""
 
     def __init__(self, folder, capacity_bytes=2**30):
-        self.ledger, self._capacity_bytes = Ledger(folder), capacity_bytes
+        self.database, self._capacity_bytes = InputDatabase(folder), capacity_bytes
         self.reopen()
 
     def reopen(self):
-        self.spool = Spool(self.ledger, "time-tags", self._capacity_bytes)
+        self.spool = Spool(self.database, "time-tags", self._capacity_bytes)
         return self.spool
 
     async def fill(self, tags):
@@ -154,7 +154,7 @@ def sites(tmp_path, monkeypatch):
 
     yield make
     for site in made:
-        site.ledger.close()
+        site.database.close()
 
 
 async def some(alice, bob, count, before=()):
