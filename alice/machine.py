@@ -101,7 +101,7 @@ async def reconcile_and_verify(block: Block, sifted: Sifted, strategy: wire.Stra
     """Sends parities until Bob's string hashes to the same as hers. He has then counted the errors of each basis."""
     task = block.reconciliation_task(sifted, strategy)
     try:
-        alice = await block.compute(reconciler.for_alice, task, bits)
+        alice = await block.compute(reconciler.AliceReconciler, task, bits)
         for attempt in range(VERIFICATIONS):
             if attempt:
                 await block.compute(alice.resume)
@@ -124,7 +124,7 @@ async def reconcile_and_verify(block: Block, sifted: Sifted, strategy: wire.Stra
         raise await block.peers_abort() from None
 
 
-def next_parities(alice: reconciler.Alice, answer: bytes | None) -> Bits | None:
+def next_parities(alice: reconciler.AliceReconciler, answer: bytes | None) -> Bits | None:
     if answer is not None:
         alice.hear(answer)
     return None if alice.done else alice.parities()

@@ -16,9 +16,10 @@ import numpy as np
 from numpy.random import Generator
 
 from qkdpost.common.kernels.bits import Bits, byte_count
+from qkdpost.common.reconcile.choice import expected_cost
 from qkdpost.common.reconcile.interface import Method, ReconciliationFailed, Task
 from qkdpost.common.reconcile.portable_math import entropy
-from qkdpost.common.reconcile.reconciler import for_alice, for_bob, forecast
+from qkdpost.common.reconcile.reconciler import AliceReconciler, BobReconciler
 
 Choice = Method | Literal["auto"]
 Row = dict[str, str | int | float]
@@ -99,7 +100,7 @@ def reconcile(task: Task, string: Bits, errors: Bits) -> Outcome:
     outcome = Outcome()
     noisy = string ^ errors
     clock = time.process_time
-    alice, bob = for_alice(task, string), for_bob(task, noisy)
+    alice, bob = AliceReconciler(task, string), BobReconciler(task, noisy)
     started = clock()
     try:
         while True:
@@ -146,7 +147,7 @@ def efficiency(methods: list[Choice], max_bits: int) -> Iterator[Row]:
             errors = independent(rng, bits, rate)
             outcomes.append(reconcile(make_task(rng, method, (bits,), rate), random_string(rng, bits), errors))
             entropy_bits.append(bits * entropy(errors.count() / bits))
-        expected = forecast(bits, rate, method, TAG_BITS)
+        expected = expected_cost(bits, rate, method, TAG_BITS)
         yield {
             "method": method,
             "bits": bits,

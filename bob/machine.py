@@ -95,7 +95,7 @@ async def hear_bases_chosen(block: Block, sifted: Sifted) -> wire.Strategy:
 async def reconcile_and_verify(block: Block, sifted: Sifted, strategy: wire.Strategy) -> tuple[Bits, Counts]:
     """Corrects his string until it hashes to the same as hers. What he changed is then the exact error pattern."""
     task = block.reconciliation_task(sifted, strategy)
-    bob = await block.compute(lambda: reconciler.for_bob(task, sifted.string(strategy.keep_x, strategy.keep_z)))
+    bob = await block.compute(lambda: reconciler.BobReconciler(task, sifted.string(strategy.keep_x, strategy.keep_z)))
     try:
         for attempt in range(VERIFICATIONS):
             if attempt:
@@ -120,7 +120,7 @@ async def reconcile_and_verify(block: Block, sifted: Sifted, strategy: wire.Stra
         raise await block.compute(errors.explain, sifted, abort) from None
 
 
-async def answer_parities(block: Block, bob: reconciler.Bob) -> None:
+async def answer_parities(block: Block, bob: reconciler.BobReconciler) -> None:
     parities = await block.decrypt_parities((await block.receive(wire.Parities)).parities)
     answer = bob.reply(parities) if bob.replies_at_once else await block.compute(bob.reply, parities)
     block.enter_answer(answer)

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from qkdpost.common.reconcile.choice import expected_cost
 from qkdpost.common.reconcile.interface import Method
-from qkdpost.common.reconcile.reconciler import forecast
 from qkdpost.common.security.budget import Budget
 
 BATCH_CLICKS = 2**21  # in one message of the key sift: 16 MiB of stamps in memory
@@ -40,6 +40,6 @@ class Costs:
         return sum(self.parities_and_tags(bits, error_rate))
 
     def parities_and_tags(self, bits: int, error_rate: float) -> tuple[int, int]:
-        expected = forecast(bits, error_rate, self.method, self.tag_bits, self.round_trip_ms, self.max_round_trips)
+        expected = expected_cost(bits, error_rate, self.method, self.tag_bits, self.round_trip_ms, self.max_round_trips)
         tags = FIXED_TAGS + 2 * math.ceil(bits / BATCH_CLICKS) + 2 * expected.round_trips
         return expected.parity_bits, tags * self.tag_bits

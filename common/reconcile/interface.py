@@ -7,10 +7,9 @@ answers together are a few bytes, so that a link that must reconcile one way can
 """
 
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Literal
 
 from qkdpost.common.errors import QkdpostError
-from qkdpost.common.kernels.bits import Bits
 
 Method = Literal["cascade", "ldpc"]
 
@@ -27,7 +26,7 @@ class ReconciliationFailed(QkdpostError):
 class Task:
     """The public facts about one reconciliation. Both sides hold the same."""
 
-    segment_bits: tuple[int, ...]  # the string is these stretches joined, one a basis; their error rates may differ
+    segment_bits: tuple[int, ...]  # the string is these segments joined, one a basis; their error rates may differ
     method: Method | Literal["auto"]
     expected_error_rate: float  # a guess, which may be off by a factor of two or more
     hopeless_error_rate: float  # past this the block gives no net key
@@ -37,25 +36,6 @@ class Task:
     max_round_trips: int
     seed: bytes  # 16 public random bytes, for shuffles
 
-
-class AliceReconciler(Protocol):
-    @property
-    def done(self) -> bool: ...
-
-    def parities(self) -> Bits: ...
-
-    def hear(self, answer: bytes) -> None: ...
-
-    def resume(self) -> None:
-        """Verification failed: be not `done`, and look for the errors that are left."""
-
-
-class BobReconciler(Protocol):
-    @property
-    def done(self) -> bool: ...
-
-    def answer(self, parities: Bits) -> bytes: ...
-
-    def resume(self) -> None: ...
-
-    def corrected(self) -> Bits: ...
+    def check_segments(self, bits: int) -> None:
+        if sum(self.segment_bits) != bits or min(self.segment_bits, default=0) < 0:
+            raise ValueError(f"segments of {self.segment_bits} bits do not make up a string of {bits}")

@@ -9,7 +9,7 @@ from qkdpost.common.reconcile.portable_math import log2, odd_chance, power
 RULED_OUT_BITS = 17
 
 
-class Count(NamedTuple):
+class ParityCount(NamedTuple):
     """Of so many parities, each of `width` positions drawn at random, `odd` differed."""
 
     width: int
@@ -17,7 +17,7 @@ class Count(NamedTuple):
     odd: int
 
 
-def best_fit(counts: Sequence[Count]) -> float:
+def best_fit(counts: Sequence[ParityCount]) -> float:
     """The likeliest error rate. A sample without errors shows only that they are rare, so it counts as half of one."""
     if not any(count.odd for count in counts):
         return 0.5 / (1 + sum(count.width * count.parities for count in counts))
@@ -32,12 +32,12 @@ def best_fit(counts: Sequence[Count]) -> float:
     return (low + high) / 2
 
 
-def evidence_bits(counts: Sequence[Count], fit: float, other_rate: float) -> float:
+def evidence_bits(counts: Sequence[ParityCount], fit: float, other_rate: float) -> float:
     """log2 of how much more likely the counts are at `fit` than at `other_rate`."""
     return _surprise_bits(counts, other_rate) - _surprise_bits(counts, fit)
 
 
-def floor_rate(counts: Sequence[Count], fit: float) -> float:
+def least_plausible_rate(counts: Sequence[ParityCount], fit: float) -> float:
     """A rate that the true one is all but sure to exceed."""
     low, high = 0.0, fit
     for _ in range(8):
@@ -46,7 +46,7 @@ def floor_rate(counts: Sequence[Count], fit: float) -> float:
     return low
 
 
-def _surprise_bits(counts: Sequence[Count], rate: float) -> float:
+def _surprise_bits(counts: Sequence[ParityCount], rate: float) -> float:
     total = 0.0
     for width, parities, odd in counts:
         chance = min(max(odd_chance(rate, width), 1e-12), 1 - 1e-12)

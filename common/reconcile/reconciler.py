@@ -1,4 +1,4 @@
-"""The front door: samples the error rate, chooses a method, and holds it to the budget."""
+"""What the state machines call: samples the error rate, chooses a method, and holds it to the task's limits."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,34 +7,31 @@ from typing import Generic, TypeVar
 
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.reconcile._cascade import MAX_SEGMENTS
-from qkdpost.common.reconcile.budget import Budget, past_hope
 from qkdpost.common.reconcile.cascade.side import Cascade
-from qkdpost.common.reconcile.choice import Forecast, forecast, round_trip_price_bits
+from qkdpost.common.reconcile.choice import expected_cost, round_trip_price_bits
 from qkdpost.common.reconcile.interface import Method, ReconciliationFailed, Task
 from qkdpost.common.reconcile.ldpc import AliceLdpc, BobLdpc
-from qkdpost.common.reconcile.sample import Screen, Survey
-
-__all__ = ["Alice", "Bob", "Forecast", "for_alice", "for_bob", "forecast"]
+from qkdpost.common.reconcile.sample import FirstSample, SegmentSample
+from qkdpost.common.reconcile.spending import Spending, too_many_errors
 
 _Ldpc = TypeVar("_Ldpc", AliceLdpc, BobLdpc)
 
 
 class _Side(Generic[_Ldpc]):
-    """Goes through the stages: the screen, the survey if it pays, and the method. A failure is final."""
+    """The stages are the first sample, that of the segments if it pays, and the method. A failure is final."""
 
     _ldpc: type[_Ldpc]
 
     def __init__(self, task: Task, bits: Bits) -> None:
-        if sum(task.segment_bits) != len(bits) or min(task.segment_bits, default=0) < 0:
-            raise ValueError(f"segments of {task.segment_bits} bits do not make up a string of {len(bits)}")
+        task.check_segments(len(bits))
         if len(task.segment_bits) > MAX_SEGMENTS:
             raise ValueError(f"a string has at most {MAX_SEGMENTS} segments, not {len(task.segment_bits)}")
-        _check_terms(task)
+        _check_task(task)
         self._task = task
         self._bits = bits
-        self._budget = Budget(task)
-        self._screen = Screen(self._budget, bits)
-        self._stage: Screen | Survey | Cascade | _Ldpc = self._screen
+        self._spending = Spending(task)
+        self._first_sample = FirstSample(self._spending, bits)
+        self._stage: FirstSample | SegmentSample | Cascade | _Ldpc = self._first_sample
         self._failure: ReconciliationFailed | None = None
         self.method: Method | None = None  # once it is chosen
 
@@ -43,13 +40,14 @@ class _Side(Generic[_Ldpc]):
         return not self._failure and (not len(self._bits) or self._stage.done)
 
     def resume(self) -> None:
-        with self._failing_for_good():
-            if not self.done or isinstance(self._stage, Screen | Survey):
+        """Verification failed: look for the errors that are left."""
+        with self._keeping_failure():
+            if not self.done or isinstance(self._stage, FirstSample | SegmentSample):
                 raise ReconciliationFailed("verification failed before the errors were looked for")
             self._stage.resume()
 
     @contextmanager
-    def _failing_for_good(self) -> Iterator[None]:
+    def _keeping_failure(self) -> Iterator[None]:
         if self._failure:
             raise self._failure
         try:
@@ -64,30 +62,32 @@ class _Side(Generic[_Ldpc]):
 
     def _finish_round_trip(self, parity_bits: int) -> None:
         """Moves on to the next stage, or notes the reason to stop."""
-        self._budget.spend(parity_bits)
-        task, rate = self._task, self._screen.error_rate
+        self._spending.spend(parity_bits)
+        task, rate = self._task, self._first_sample.error_rate
         assert rate is not None
-        self._failure = self._screen.failure
+        self._failure = self._first_sample.failure
         if isinstance(self._stage, Cascade):
             found = self._stage.errors / len(self._bits)
             if found > task.hopeless_error_rate and not self._stage.done:
-                self._failure = past_hope(max(rate, found), task)
-        if isinstance(self._stage, Screen) and self._stage.done:
-            self._stage = Survey(self._budget, self._bits, rate)
-        if isinstance(self._stage, Survey) and self._stage.done:
+                self._failure = too_many_errors(max(rate, found), task)
+        if isinstance(self._stage, FirstSample) and self._stage.done:
+            self._stage = SegmentSample(self._spending, self._bits, rate)
+        if isinstance(self._stage, SegmentSample) and self._stage.done:
             self._stage = self._start_method(self._stage.error_rates)
 
     def _start_method(self, error_rates: tuple[float, ...]) -> Cascade | _Ldpc:
         task, bits = self._task, len(self._bits)
         rate = fsum(length * rate for length, rate in zip(task.segment_bits, error_rates, strict=True)) / bits
-        self.method = forecast(bits, rate, task.method, task.tag_bits, task.round_trip_ms, task.max_round_trips).method
+        self.method = expected_cost(
+            bits, rate, task.method, task.tag_bits, task.round_trip_ms, task.max_round_trips
+        ).method
         if self.method == "ldpc":
-            return self._ldpc(task, self._bits, error_rates, self._budget)
+            return self._ldpc(task, self._bits, error_rates, self._spending)
         price_bits = round_trip_price_bits(bits, rate, task.tag_bits, task.round_trip_ms)
-        return Cascade(self._budget, self._bits, error_rates, price_bits, corrects=self._ldpc is BobLdpc)
+        return Cascade(self._spending, self._bits, error_rates, price_bits, corrects=self._ldpc is BobLdpc)
 
 
-def _check_terms(task: Task) -> None:
+def _check_task(task: Task) -> None:
     """Bob gets these from Alice."""
     if task.method not in ("auto", "cascade", "ldpc"):
         raise ReconciliationFailed(f"there is no method {task.method!r}; use auto, cascade or ldpc")
@@ -98,21 +98,21 @@ def _check_terms(task: Task) -> None:
         )
 
 
-class Alice(_Side[AliceLdpc]):
+class AliceReconciler(_Side[AliceLdpc]):
     _ldpc = AliceLdpc
     _sent: Bits | None = None
 
     def parities(self) -> Bits:
-        with self._failing_for_good():
+        with self._keeping_failure():
             self._check_not_done()
             if self._sent is None:
                 parities = self._stage.parities()
-                self._budget.require(len(parities), self._screen.error_rate)
+                self._spending.require(len(parities), self._first_sample.error_rate)
                 self._sent = parities
             return self._sent
 
     def hear(self, answer: bytes) -> None:
-        with self._failing_for_good():
+        with self._keeping_failure():
             if self._sent is None:
                 raise ReconciliationFailed("Bob answered parities that were never sent")
             self._stage.hear(answer)
@@ -122,7 +122,7 @@ class Alice(_Side[AliceLdpc]):
                 raise self._failure
 
 
-class Bob(_Side[BobLdpc]):
+class BobReconciler(_Side[BobLdpc]):
     _ldpc = BobLdpc
     _answered: tuple[int, bytes] | None = None
 
@@ -133,9 +133,9 @@ class Bob(_Side[BobLdpc]):
 
     def reply(self, parities: Bits) -> bytes:
         """Answers even when that shows the block to be lost, so that Alice learns why. The next call then raises."""
-        with self._failing_for_good():
+        with self._keeping_failure():
             self._check_not_done()
-            self._budget.require(len(parities), self._screen.error_rate)
+            self._spending.require(len(parities), self._first_sample.error_rate)
             answer = self._stage.answer(parities)
             self._answered = len(parities), answer
             return answer
@@ -147,7 +147,7 @@ class Bob(_Side[BobLdpc]):
 
     def advance(self) -> None:
         """The work that follows a reply. Done after sending it, it runs at the same time as Alice's."""
-        with self._failing_for_good():
+        with self._keeping_failure():
             assert self._answered is not None
             (parity_bits, answer), self._answered = self._answered, None
             if isinstance(self._stage, Cascade):
@@ -157,12 +157,4 @@ class Bob(_Side[BobLdpc]):
                 self._stage.parities()
 
     def corrected(self) -> Bits:
-        return self._bits if isinstance(self._stage, Screen | Survey) else self._stage.corrected()
-
-
-def for_alice(task: Task, bits: Bits) -> Alice:
-    return Alice(task, bits)
-
-
-def for_bob(task: Task, bits: Bits) -> Bob:
-    return Bob(task, bits)
+        return self._bits if isinstance(self._stage, FirstSample | SegmentSample) else self._stage.corrected()

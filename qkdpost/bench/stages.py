@@ -16,7 +16,7 @@ from qkdpost.common.kernels.toeplitz import toeplitz_hash
 from qkdpost.common.planning.costs import BATCH_CLICKS
 from qkdpost.common.protocol.sifted import Sifted
 from qkdpost.common.reconcile.interface import Method, Task
-from qkdpost.common.reconcile.reconciler import for_alice, for_bob
+from qkdpost.common.reconcile.reconciler import AliceReconciler, BobReconciler
 from qkdpost.common.records.chunks import Records
 from qkdpost.common.services.status import peak_memory_bytes
 
@@ -79,9 +79,9 @@ def _reconcile(method: Method, bits: int) -> Timed:
 
     def run() -> float:
         task = Task((bits,), method, ERROR_RATE, 0.11, TAG_BITS, 0, bits, 1000, os.urandom(16))
-        alice = for_alice(task, hers)
+        alice = AliceReconciler(task, hers)
         seconds = -time.perf_counter()
-        bob = for_bob(task, his)
+        bob = BobReconciler(task, his)
         while not (bob.done and bob.corrected() == hers):
             if bob.done:
                 alice.resume()

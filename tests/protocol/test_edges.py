@@ -97,7 +97,7 @@ def test_interception_shows_in_the_first_parities():
 
 
 def test_strings_that_never_agree_are_given_up(monkeypatch):
-    monkeypatch.setattr(reconciler.Bob, "corrected", lambda bob: bob._bits)
+    monkeypatch.setattr(reconciler.BobReconciler, "corrected", lambda bob: bob._bits)
     assert "still differ after 4 verifications" in one_block(blocks={"reconciliation": "cascade"}).reason
 
 

@@ -14,7 +14,7 @@ import pytest
 from benchmarks.reconciliation import independent, make_task, random_string
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.reconcile.interface import ReconciliationFailed
-from qkdpost.common.reconcile.reconciler import for_alice, for_bob
+from qkdpost.common.reconcile.reconciler import AliceReconciler, BobReconciler
 
 METHODS = ["cascade", "ldpc"]
 FUZZ_ROUNDS = int(os.environ.get("QKDPOST_FUZZ_ROUNDS", 150))
@@ -24,7 +24,11 @@ def sides(method="cascade", bits=20_000, seed=0, **changes):
     rng = np.random.default_rng(seed)
     task = replace(make_task(rng, method, (bits // 4, bits - bits // 4), 0.04), **changes)
     string = random_string(rng, bits)
-    return task, for_alice(task, string), for_bob(task, string ^ independent(rng, bits, rng.choice([0.001, 0.04])))
+    return (
+        task,
+        AliceReconciler(task, string),
+        BobReconciler(task, string ^ independent(rng, bits, rng.choice([0.001, 0.04]))),
+    )
 
 
 def damaged(rng, message):
@@ -148,4 +152,4 @@ def test_a_message_out_of_turn_is_named(method):
 def test_impossible_terms_are_refused(terms):
     task = replace(make_task(np.random.default_rng(0), "auto", (100,), 0.04), **terms)
     with pytest.raises(ReconciliationFailed, match=r"no method|from 0 to 1"):
-        for_bob(task, Bits.zeros(100))
+        BobReconciler(task, Bits.zeros(100))

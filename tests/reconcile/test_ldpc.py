@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 from qkdpost.common.kernels import cpu
 from qkdpost.common.kernels.bits import Bits
-from qkdpost.common.reconcile.budget import Budget
 from qkdpost.common.reconcile.interface import ReconciliationFailed, Task
-from qkdpost.common.reconcile.ldpc import AliceLdpc, BobLdpc, decoder, forecast
-from qkdpost.common.reconcile.ldpc.request import Request, Wish, encode, rate_amount
+from qkdpost.common.reconcile.ldpc import AliceLdpc, BobLdpc, decoder, expected_cost
+from qkdpost.common.reconcile.ldpc.request import Action, Request, encode, rate_amount
 from qkdpost.common.reconcile.portable_math import entropy
+from qkdpost.common.reconcile.spending import Spending
 
 TAG_BITS = 104
 
@@ -63,9 +63,9 @@ def connect(errors, estimates, seed=0, segments=None, spent=None, string=None, *
     task = Task(segments or (len(errors),), "ldpc", 0.04, 0.5, TAG_BITS, 0, 10**9, 40, rng.bytes(16))
     task = replace(task, **terms)
     string = string or Bits.from_array(rng.integers(0, 2, len(errors)))
-    budget = Budget(task, *spent) if spent else None
+    spending = Spending(task, *spent) if spent else None
     bobs = string ^ Bits.from_array(errors)
-    return Link(string, AliceLdpc(task, string, estimates, budget), BobLdpc(task, bobs, estimates, budget))
+    return Link(string, AliceLdpc(task, string, estimates, spending), BobLdpc(task, bobs, estimates, spending))
 
 
 @given(
@@ -156,7 +156,7 @@ def test_resume_mends_a_frame_that_decoded_wrongly():
     assert link.resume().agreed
 
 
-def test_a_trapped_decoder_is_freed_by_a_sweep(monkeypatch):
+def test_a_trapped_decoder_is_freed_by_covering_rows(monkeypatch):
     """Traps are too rare to wait for, so the first decoding ends in a made-up one: a sure, wrong belief."""
     propagate, calls = decoder._ldpc.propagate, []
 
@@ -170,7 +170,7 @@ def test_a_trapped_decoder_is_freed_by_a_sweep(monkeypatch):
 
     monkeypatch.setattr(decoder._ldpc, "propagate", trapping)
     link = connect(noise(8000, 0.01), [0.02]).run()
-    assert link.answers[0] == encode([Request((False,), Wish.EXTEND_AND_SWEEP, 0)])
+    assert link.answers[0] == encode([Request((False,), Action.EXTEND_AND_COVER, 0)])
     assert link.agreed and len(link.answers) <= 4
 
 
@@ -221,7 +221,7 @@ def test_calls_out_of_turn_and_parities_that_do_not_fit():
 
 
 @pytest.mark.parametrize(
-    "answer", [b"", b"\0", b"\0\0\0", b"\0\xf0", bytes(10**6), encode([Request((), Wish.EXTEND, 3)])], ids=len
+    "answer", [b"", b"\0", b"\0\0\0", b"\0\xf0", bytes(10**6), encode([Request((), Action.EXTEND, 3)])], ids=len
 )
 def test_an_answer_that_does_not_fit_is_refused(answer):
     alice = connect(noise(20_000, 0.04), [0.04]).alice
@@ -230,13 +230,13 @@ def test_an_answer_that_does_not_fit_is_refused(answer):
         alice.hear(answer)
 
 
-@given(st.lists(st.tuples(st.sampled_from(Wish), st.integers(0, 1023)), max_size=6), st.sampled_from([600, 20_000]))
-def test_no_series_of_requests_breaks_alice(wishes, bits):
+@given(st.lists(st.tuples(st.sampled_from(Action), st.integers(0, 1023)), max_size=6), st.sampled_from([600, 20_000]))
+def test_no_series_of_requests_breaks_alice(actions, bits):
     alice = connect(noise(bits, 0), [0.04]).alice
     with contextlib.suppress(ReconciliationFailed):
-        for wish, amount in wishes:
+        for action, amount in actions:
             assert 0 < len(alice.parities()) < 1.1 * bits
-            alice.hear(encode([Request((False,) * alice._open[0].reported_frames, wish, amount)]))
+            alice.hear(encode([Request((False,) * alice._open[0].reported_frames, action, amount)]))
 
 
 def test_parities_of_nothing_end_in_bounded_time():
@@ -256,13 +256,13 @@ def test_a_task_that_does_not_fit_is_refused(segments, estimates):
 
 @given(st.floats(1e-4, 0.5))
 def test_a_rate_survives_its_encoding(rate):
-    assert Request((), Wish.CORE, rate_amount(rate)).error_rate == pytest.approx(rate, rel=0.008)
+    assert Request((), Action.CORE, rate_amount(rate)).error_rate == pytest.approx(rate, rel=0.008)
 
 
 @pytest.mark.parametrize(("bits", "rate", "runs"), [(10_000, 0.04, 60), (100_000, 0.02, 24), (10**6, 0.03, 4)])
 def test_the_forecast_is_what_happens(bits, rate, runs):
     guesses = rate * np.exp(np.linspace(-0.25, 0.25, runs))
     links = [connect(noise(bits, rate, seed), [guess], seed).run() for seed, guess in enumerate(guesses)]
-    parity_bits, round_trips = forecast(bits, rate, TAG_BITS)
+    parity_bits, round_trips = expected_cost(bits, rate)
     assert np.mean([link.parity_bits for link in links]) == pytest.approx(parity_bits, rel=0.02)
     assert np.mean([len(link.answers) for link in links]) == pytest.approx(round_trips, abs=1.2)

@@ -56,7 +56,7 @@ def make_code(columns, lifting, rate, rows, seed=b""):
     code.add_probe(0.6 / rate, rate)
     code.add_core(rows, rate)
     code.extend(2)
-    code.add_sweep()
+    code.add_covering_rows()
     return code
 
 

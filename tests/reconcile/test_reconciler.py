@@ -14,8 +14,9 @@ import qkdpost.common.reconcile
 from benchmarks.reconciliation import HARD_CASES, TAG_BITS, independent, losses, make_task, random_string, reconcile
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.reconcile import portable_math
+from qkdpost.common.reconcile.choice import expected_cost
 from qkdpost.common.reconcile.interface import ReconciliationFailed
-from qkdpost.common.reconcile.reconciler import for_alice, for_bob, forecast
+from qkdpost.common.reconcile.reconciler import AliceReconciler, BobReconciler
 
 METHODS = ["cascade", "ldpc"]
 
@@ -70,7 +71,7 @@ def test_f_total_meets_its_target(method, bits, rate, most):
 @pytest.mark.parametrize(("bits", "rate", "blocks"), [(300_000, 0.03, 12), (10**6, 0.01, 8), (10**6, 0.07, 3)])
 def test_the_forecast_is_what_happens(method, bits, rate, blocks):
     outcomes = [run(method, bits, rate, seed, expected_rate=rate) for seed in range(blocks)]
-    expected = forecast(bits, rate, method, TAG_BITS)
+    expected = expected_cost(bits, rate, method, TAG_BITS)
     assert np.mean([outcome.parity_bits for outcome in outcomes]) == pytest.approx(expected.parity_bits, rel=0.02)
     trips = np.mean([outcome.round_trips for outcome in outcomes])
     assert trips == pytest.approx(expected.round_trips, rel=0.15, abs=1)
@@ -85,7 +86,7 @@ def test_the_forecast_is_what_happens(method, bits, rate, blocks):
     max_round_trips=st.none() | st.integers(0, 2000),
 )
 def test_there_is_a_forecast_for_any_block(bits, rate, method, tag_bits, round_trip_ms, max_round_trips):
-    expected = forecast(bits, rate, method, tag_bits, round_trip_ms, max_round_trips)
+    expected = expected_cost(bits, rate, method, tag_bits, round_trip_ms, max_round_trips)
     assert method in (expected.method, "auto")
     assert expected.parity_bits >= int(entropy_bits(bits, min(rate, 0.5)))
     assert (expected.round_trips > 0) == (bits > 0)
@@ -101,7 +102,7 @@ def test_a_hopeless_rate_is_named_after_a_small_sample(method, rate, cause):
         assert outcome.parity_bits <= 1280
 
 
-def test_a_rate_just_past_hope_costs_a_long_block_little():
+def test_a_rate_just_above_the_hopeless_one_costs_a_long_block_little():
     outcome = run("cascade", 4 * 10**6, 0.125)
     assert "no key" in str(outcome.failure)
     assert outcome.parity_bits < 0.03 * entropy_bits(4 * 10**6, 0.125)
@@ -110,7 +111,7 @@ def test_a_rate_just_past_hope_costs_a_long_block_little():
 def test_bob_learns_of_a_hopeless_rate_too():
     rng = np.random.default_rng(1)
     task = make_task(rng, "auto", (10_000,), 0.04)
-    alice, bob = for_alice(task, Bits.zeros(10_000)), for_bob(task, ~Bits.zeros(10_000))
+    alice, bob = AliceReconciler(task, Bits.zeros(10_000)), BobReconciler(task, ~Bits.zeros(10_000))
     bob.answer(alice.parities())
     assert not bob.done
     with pytest.raises(ReconciliationFailed, match="inverted"):
@@ -148,10 +149,10 @@ def test_too_few_round_trips_are_named(method):
     ],
 )
 def test_auto_takes_cascade_for_long_blocks_on_fast_lines(bits, changes, method):
-    assert forecast(bits, 0.04, "auto", TAG_BITS, **changes).method == method
+    assert expected_cost(bits, 0.04, "auto", TAG_BITS, **changes).method == method
     rng = np.random.default_rng(6)
     task = replace(make_task(rng, "auto", (bits,), 0.04), **changes)
-    alice, bob = for_alice(task, Bits.zeros(bits)), for_bob(task, independent(rng, bits, 0.04))
+    alice, bob = AliceReconciler(task, Bits.zeros(bits)), BobReconciler(task, independent(rng, bits, 0.04))
     while not alice.method:
         alice.hear(bob.answer(alice.parities()))
     assert alice.method == bob.method == method
@@ -195,7 +196,7 @@ def test_answers_depend_on_the_errors_alone(method):
 
 
 def transcript(task, string, errors):
-    alice, bob = for_alice(task, string), for_bob(task, string ^ errors)
+    alice, bob = AliceReconciler(task, string), BobReconciler(task, string ^ errors)
     messages = []
     while not alice.done:
         messages += [alice.parities().to_bytes(), bob.answer(alice.parities())]
@@ -232,7 +233,7 @@ def test_the_portable_logarithm_is_accurate(x):
 def test_resuming_comes_to_an_end(method):
     """Strings that are equal, and a verification that keeps failing."""
     task = replace(make_task(np.random.default_rng(5), method, (5000,), 0.04), max_round_trips=30)
-    alice, bob = for_alice(task, Bits.zeros(5000)), for_bob(task, Bits.zeros(5000))
+    alice, bob = AliceReconciler(task, Bits.zeros(5000)), BobReconciler(task, Bits.zeros(5000))
     with suppress(ReconciliationFailed):
         for _ in range(31):
             while not alice.done:

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 from qkdpost.common.kernels.bits import WORD_BITS, Bits, word_count
 from qkdpost.common.reconcile._cascade import MAX_PASSES, SIZE_CLASSES
-from qkdpost.common.reconcile.budget import Budget
 from qkdpost.common.reconcile.cascade import tuning
 from qkdpost.common.reconcile.interface import ReconciliationFailed
 from qkdpost.common.reconcile.portable_math import entropy, error_rate_from, log2, power, power_of_two_below
+from qkdpost.common.reconcile.spending import Spending
 
 # The closing pass opens when there are fewer odd blocks than this many times the price of a round trip.
 CLOSING_ODD_BLOCKS = 0.4
@@ -51,16 +51,16 @@ class Pass(NamedTuple):
 
 
 class Schedule:
-    def __init__(self, budget: Budget, error_rates: Sequence[float], price_bits: float) -> None:
-        self._budget = budget
-        edges = [word_count(end) for end in accumulate(budget.task.segment_bits, initial=0)]
+    def __init__(self, spending: Spending, error_rates: Sequence[float], price_bits: float) -> None:
+        self._spending = spending
+        edges = [word_count(end) for end in accumulate(spending.task.segment_bits, initial=0)]
         self._segment_rows = tuple(end - start for start, end in pairwise(edges))
         self._rates = [min(rate, 0.5) for rate in error_rates]
-        segments = list(zip(budget.task.segment_bits, self._rates, strict=True))
+        segments = list(zip(spending.task.segment_bits, self._rates, strict=True))
         # Not sum(), whose rounding differs between versions of Python.
         entropy_bits = fsum(bits * entropy(rate) for bits, rate in segments)
-        mean_rate = fsum(bits * rate for bits, rate in segments) / sum(budget.task.segment_bits)
-        self._price = tuning.tuned_price(entropy_bits, mean_rate, price_bits, budget.round_trips_left)
+        mean_rate = fsum(bits * rate for bits, rate in segments) / sum(spending.task.segment_bits)
+        self._price = tuning.tuned_price(entropy_bits, mean_rate, price_bits, spending.round_trips_left)
         self._scale = entropy_bits / self._price
         self._rows = 0
         self._closing_blocks = 0
@@ -132,9 +132,9 @@ class Schedule:
         return [(rows + index) // count for index in range(count)]
 
     def _price_now(self) -> float:
-        left = self._budget.round_trips_left
+        left = self._spending.round_trips_left
         return (
-            self._price if left >= LAST_ROUND_TRIPS else max(self._price, self._budget.parity_bits / max(left, 1) / 8)
+            self._price if left >= LAST_ROUND_TRIPS else max(self._price, self._spending.parity_bits / max(left, 1) / 8)
         )
 
 

@@ -12,18 +12,18 @@ import numpy as np
 from qkdpost.common.kernels import cpu
 from qkdpost.common.kernels.bits import Bits, byte_count
 from qkdpost.common.reconcile import _cascade
-from qkdpost.common.reconcile.budget import Budget
 from qkdpost.common.reconcile.cascade.schedule import Pass, Schedule
 from qkdpost.common.reconcile.interface import ReconciliationFailed
+from qkdpost.common.reconcile.spending import Spending
 
 
 class Cascade:
     def __init__(
-        self, budget: Budget, bits: Bits, error_rates: Sequence[float], price_bits: float, *, corrects: bool
+        self, spending: Spending, bits: Bits, error_rates: Sequence[float], price_bits: float, *, corrects: bool
     ) -> None:
-        self._seed = budget.task.seed
+        self._seed = spending.task.seed
         self._bits = len(bits)
-        self._schedule = Schedule(budget, error_rates, price_bits)
+        self._schedule = Schedule(spending, error_rates, price_bits)
         self._passes = 0
         self._odd_blocks = 0
         self._new_pass: Pass | None = self._schedule.first_pass()

@@ -38,7 +38,7 @@ def tuned_price(entropy_bits: float, error_rate: float, price_bits: float, max_r
     return price
 
 
-def forecast(bits: int, error_rate: float, price_bits: float, max_round_trips: int | None) -> tuple[int, int]:
+def expected_cost(bits: int, error_rate: float, price_bits: float, max_round_trips: int | None) -> tuple[int, int]:
     """The mean parity bits and round trips after the sample."""
     error_rate = max(error_rate, 0.5 / bits)
     entropy_bits = bits * entropy(error_rate)

@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 from qkdpost.common.reconcile import _ldpc
 from qkdpost.common.reconcile.portable_math import entropy, log2
 
-WORD_BITS = 32  # a lifting is a multiple of this
+FRAME_WORD_BITS = 32  # a lifting is a multiple of this
 MEDIUM_DEGREE = 9
 HEAVY_DEGREE = 24
 # The errors that an extension row covers, when it comes straight after the core.
 EXTENSION_ERRORS = 0.56
 # A column's edges must lie in different rows, and most columns have three.
 LEAST_CORE_ROWS = 4
-SWEEPING_ROWS = 2
+COVERING_ROWS = 2
 
 
 class Code:
@@ -87,10 +87,10 @@ class Code:
             start += size
         self._grow(np.minimum(degrees, rows), rows)
 
-    def add_sweep(self) -> None:
+    def add_covering_rows(self) -> None:
         """Rows that cover every light column. They free a decoder that is trapped with a handful of wrong bits, which
         extension rows would mostly miss."""
-        self._grow(np.arange(self.columns) < self._ends[0], SWEEPING_ROWS)
+        self._grow(np.arange(self.columns) < self._ends[0], COVERING_ROWS)
 
     def _grow(self, degrees: NDArray[np.int64 | np.bool_], rows: int, chained: int = 0) -> None:
         seed = int.from_bytes(shake_128(b"code" + self.rows.to_bytes(4, "little") + self._seed).digest(8), "little")

@@ -1,4 +1,4 @@
-"""Bob's work on one stretch: finds the errors from the differences of the parities, and decides what to ask for.
+"""Bob's work on one part: finds the errors from the differences of the parities, and decides what to ask for.
 
 It sees the error pattern's syndrome alone, never a string, so nothing that it asks for depends on either string.
 """
@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from qkdpost.common.kernels import cpu
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.reconcile import _ldpc
-from qkdpost.common.reconcile.budget import Budget
 from qkdpost.common.reconcile.ldpc import tuning
-from qkdpost.common.reconcile.ldpc.code import WORD_BITS
-from qkdpost.common.reconcile.ldpc.request import MAX_AMOUNT, Request, Wish, rate_amount
-from qkdpost.common.reconcile.ldpc.stretch import LAST_CHANCE_MARGIN, Stretch
+from qkdpost.common.reconcile.ldpc.code import FRAME_WORD_BITS
+from qkdpost.common.reconcile.ldpc.part import LAST_CHANCE_MARGIN, Part
+from qkdpost.common.reconcile.ldpc.request import MAX_AMOUNT, Action, Request, rate_amount
 from qkdpost.common.reconcile.portable_math import LOG2_E, entropy, log2, odd_chance
+from qkdpost.common.reconcile.spending import Spending
 
 BELIEF_STEPS = 4  # to a factor of two in the odds; see c/ldpc/decoder.h
 MAX_SWEEPS = 120
@@ -35,56 +35,56 @@ LEAST_STEP_SHARE = 0.012
 GENTLE_FAILURES = 2
 
 
-class State(NamedTuple):
+class FrameState(NamedTuple):
     beliefs: NDArray[np.int16]
     messages: NDArray[np.int8]
 
 
 class Decoder:
-    def __init__(self, stretch: Stretch) -> None:
-        self._stretch = stretch
-        self._errors = np.zeros_like(stretch.frames)
+    def __init__(self, part: Part) -> None:
+        self._part = part
+        self._errors = np.zeros_like(part.frames)
         self._plain_errors: Bits | None = None
-        self._syndromes = np.zeros((len(stretch.frames), 0), np.uint32)  # of the open frames
-        self._states: dict[int, State] = {}
+        self._syndromes = np.zeros((len(part.frames), 0), np.uint32)  # of the open frames
+        self._states: dict[int, FrameState] = {}
         self._failures = 0
 
     def errors(self) -> Bits:
         """Those of the frames that have decoded."""
         if self._plain_errors is not None:
             return self._plain_errors
-        words = self._stretch.shuffle.undo(self._errors.ravel())
-        return Bits.from_bytes(words.view(np.uint8).data)[: len(self._stretch.bits)]
+        words = self._part.shuffle.undo(self._errors.ravel())
+        return Bits.from_bytes(words.view(np.uint8).data)[: len(self._part.bits)]
 
     def take_plain(self, differences: Bits) -> None:
-        if len(differences) == len(self._stretch.bits):
+        if len(differences) == len(self._part.bits):
             self._plain_errors = differences
         else:
-            self._errors[self._stretch.open] = self._lines(differences)
+            self._errors[self._part.open] = self._lines(differences)
         self._states.clear()
 
-    def take(self, differences: Bits, budget: Budget) -> Request:
-        """`budget` has paid for this round."""
-        stretch = self._stretch
+    def take(self, differences: Bits, spending: Spending) -> Request:
+        """`spending` includes this round."""
+        part = self._part
         self._syndromes = np.hstack([self._syndromes, self._lines(differences)])
         rate = self._estimate()
-        if not stretch.code.core_end:
-            return self._after_probe(rate, budget)
+        if not part.code.core_end:
+            return self._after_probe(rate, spending)
         left = np.array(
-            [self._decode(int(frame), line, rate) for frame, line in zip(stretch.open, self._syndromes, strict=True)]
+            [self._decode(int(frame), line, rate) for frame, line in zip(part.open, self._syndromes, strict=True)]
         )
         decoded = tuple(map(bool, left == 0))
         self._syndromes = self._syndromes[left > 0]
         if all(decoded):
             return Request(decoded)
-        return Request(decoded, *self._after_failure(left[left > 0], any(decoded), budget))
+        return Request(decoded, *self._after_failure(left[left > 0], any(decoded), spending))
 
     def _lines(self, differences: Bits) -> NDArray[np.uint32]:
-        return np.frombuffer(differences.to_bytes(), np.uint32).reshape(len(self._stretch.open), -1)
+        return np.frombuffer(differences.to_bytes(), np.uint32).reshape(len(self._part.open), -1)
 
     def _estimate(self) -> float:
         """The error rate at which as many checks of the open frames would be odd as are."""
-        code, prior = self._stretch.code, self._stretch.error_rate
+        code, prior = self._part.code, self._part.error_rate
         widths, rows = np.unique(code.row_degrees(), return_counts=True)
         checks = [
             (int(width), int(count) * len(self._syndromes) * code.lifting)
@@ -102,22 +102,22 @@ class Decoder:
 
     def _least_bias(self) -> float:
         """Checks of w bits are even more often than odd by about e^(-2 w p). Less than this is lost in the noise."""
-        return SATURATED_DEVIATIONS / sqrt(WORD_BITS * self._syndromes.size)
+        return SATURATED_DEVIATIONS / sqrt(FRAME_WORD_BITS * self._syndromes.size)
 
     def _greatest_measurable_rate(self) -> float:
-        return -log2(self._least_bias()) / LOG2_E / (2 * float(np.median(self._stretch.code.row_degrees())))
+        return -log2(self._least_bias()) / LOG2_E / (2 * float(np.median(self._part.code.row_degrees())))
 
     def _saturated(self) -> bool:
-        return 1 - 2 * _ones(self._syndromes) / (WORD_BITS * self._syndromes.size) < self._least_bias()
+        return 1 - 2 * _ones(self._syndromes) / (FRAME_WORD_BITS * self._syndromes.size) < self._least_bias()
 
-    def _after_probe(self, rate: float, budget: Budget) -> Request:
-        if self._saturated() and self._stretch.may_start_over and budget.round_trips_left > 2:
-            return Request((), Wish.START_OVER, _rate_to_start_over(rate))
-        return Request((), Wish.CORE, rate_amount(rate))
+    def _after_probe(self, rate: float, spending: Spending) -> Request:
+        if self._saturated() and self._part.may_start_over and spending.round_trips_left > 2:
+            return Request((), Action.START_OVER, _rate_to_start_over(rate))
+        return Request((), Action.CORE, rate_amount(rate))
 
     def _decode(self, frame: int, syndrome: NDArray[np.uint32], rate: float) -> int:
         """The number of checks that are still unsatisfied."""
-        code = self._stretch.code
+        code = self._part.code
         messages = np.zeros(len(code.edges) * code.lifting, np.int8)
         if state := self._states.pop(frame, None):
             beliefs = state.beliefs
@@ -137,39 +137,39 @@ class Decoder:
         if not left:
             self._errors[frame] = errors
         elif (len(self._states) + 1) * (beliefs.nbytes + messages.nbytes) <= KEPT_STATE_BYTES:
-            self._states[frame] = State(beliefs, messages)
+            self._states[frame] = FrameState(beliefs, messages)
         return left
 
-    def _after_failure(self, left: NDArray[np.int64], progress: bool, budget: Budget) -> tuple[Wish, int]:
+    def _after_failure(self, left: NDArray[np.int64], progress: bool, spending: Spending) -> tuple[Action, int]:
         """`left` has the unsatisfied checks of each frame that failed."""
-        stretch, rate = self._stretch, self._estimate()
+        part, rate = self._part, self._estimate()
         self._failures += 1
         # Not at the first failure, since few checks can look saturated by chance.
-        if self._failures > 1 and self._saturated() and stretch.may_start_over and not progress:
-            return Wish.START_OVER, _rate_to_start_over(rate)
-        rows = self._rows_wanted(rate, len(left), budget)
-        trapped = left < ceil(TRAPPED_SHARE * stretch.code.rows * stretch.code.lifting)
+        if self._failures > 1 and self._saturated() and part.may_start_over and not progress:
+            return Action.START_OVER, _rate_to_start_over(rate)
+        rows = self._rows_wanted(rate, len(left), spending)
+        trapped = left < ceil(TRAPPED_SHARE * part.code.rows * part.code.lifting)
         if not trapped.any():
-            return Wish.EXTEND, rows
+            return Action.EXTEND, rows
         if self._failures > GENTLE_FAILURES:  # The kept beliefs may be the trap.
             self._states.clear()
         elif trapped.all():
             rows = 0
-        return Wish.EXTEND_AND_SWEEP, rows
+        return Action.EXTEND_AND_COVER, rows
 
-    def _rows_wanted(self, rate: float, frames: int, budget: Budget) -> int:
-        code = self._stretch.code
+    def _rows_wanted(self, rate: float, frames: int, spending: Spending) -> int:
+        code = self._part.code
         row_bits = frames * code.lifting
         # A frame's need is known only to within this many rows. A step wastes half of itself, and each of the
-        # doubt / step round trips costs two tags; this step makes the sum least.
-        doubt = code.rows * (0.01 + 1.5 / sqrt(code.rows * code.lifting))
-        step = max(sqrt(4 * budget.task.tag_bits * doubt / row_bits), LEAST_STEP_SHARE * code.rows)
+        # deviation / step round trips costs two tags; this step makes the sum least.
+        deviation = code.rows * (0.01 + 1.5 / sqrt(code.rows * code.lifting))
+        step = max(sqrt(4 * spending.task.tag_bits * deviation / row_bits), LEAST_STEP_SHARE * code.rows)
         step *= 1 << max(0, self._failures - GENTLE_FAILURES)
         needed = code.columns * entropy(rate) * tuning.threshold(code.columns * code.lifting, rate)
         step = max(step, min(needed - code.rows, code.rows))
-        if budget.round_trips_left <= 2:  # The last round trip gets the whole margin, and the one before it a little.
-            step += (LAST_CHANCE_MARGIN - 1) * code.rows / (1 if budget.round_trips_left < 2 else 8)
-        return min(max(1, min(round(step), budget.parity_bits_left // row_bits)), MAX_AMOUNT)
+        if spending.round_trips_left <= 2:  # The last round trip gets the whole margin, and the one before it a little.
+            step += (LAST_CHANCE_MARGIN - 1) * code.rows / (1 if spending.round_trips_left < 2 else 8)
+        return min(max(1, min(round(step), spending.parity_bits_left // row_bits)), MAX_AMOUNT)
 
 
 def _rate_to_start_over(least_rate: float) -> int:

@@ -1,4 +1,4 @@
-"""What Bob may say about a stretch after a round, and its encoding. Every bit of it may count as leaked."""
+"""What Bob may say about a part after a round, and its encoding. Every bit of it may count as leaked."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -14,17 +14,17 @@ OCTAVE_STEPS = 64
 OCTAVES = (MAX_AMOUNT + 1) // OCTAVE_STEPS
 
 
-class Wish(IntEnum):
+class Action(IntEnum):
     CORE = 0  # for the error rate in `amount`
     START_OVER = 1  # the same
     EXTEND = 2  # by `amount` rows
-    EXTEND_AND_SWEEP = 3
+    EXTEND_AND_COVER = 3
 
 
 @dataclass(frozen=True)
 class Request:
     decoded: tuple[bool, ...]  # for each frame that was open; empty until the core is sent
-    wish: Wish | None = None  # unless all have decoded
+    action: Action | None = None  # unless all have decoded
     amount: int = 0
 
     @property
@@ -43,8 +43,8 @@ def encode(requests: list[Request]) -> bytes:
     fields = []
     for request in requests:
         fields += [(int(decoded), 1) for decoded in request.decoded]
-        if request.wish is not None:
-            fields += [(int(request.wish), WISH_BITS), (request.amount, AMOUNT_BITS)]
+        if request.action is not None:
+            fields += [(int(request.action), WISH_BITS), (request.amount, AMOUNT_BITS)]
     number = position = 0
     for value, bits in fields:
         number |= value << position
@@ -53,7 +53,7 @@ def encode(requests: list[Request]) -> bytes:
 
 
 def decode(answer: bytes, frame_counts: list[int]) -> list[Request]:
-    """`frame_counts` says, for each stretch, how many frames Bob must report on."""
+    """`frame_counts` says, for each part, how many frames Bob must report on."""
     misfit = ReconciliationFailed(
         f"Bob's answer of {len(answer):,} bytes does not fit {sum(frame_counts):,} open frames: "
         "the two sides' software differs"
@@ -68,7 +68,7 @@ def decode(answer: bytes, frame_counts: list[int]) -> list[Request]:
         if count and all(decoded):
             requests.append(Request(decoded))
         else:
-            requests.append(Request(decoded, Wish(number % (1 << WISH_BITS)), number >> WISH_BITS & MAX_AMOUNT))
+            requests.append(Request(decoded, Action(number % (1 << WISH_BITS)), number >> WISH_BITS & MAX_AMOUNT))
             number >>= WISH_BITS + AMOUNT_BITS
     if encode(requests) != answer:
         raise misfit

@@ -5,13 +5,13 @@ from dataclasses import replace
 from math import fsum
 
 from qkdpost.common.kernels.bits import Bits
-from qkdpost.common.reconcile.budget import Budget, past_hope
 from qkdpost.common.reconcile.interface import ReconciliationFailed, Task
 from qkdpost.common.reconcile.ldpc import request, tuning
 from qkdpost.common.reconcile.ldpc.decoder import Decoder
-from qkdpost.common.reconcile.ldpc.request import Request, Wish
-from qkdpost.common.reconcile.ldpc.stretch import Stretch
+from qkdpost.common.reconcile.ldpc.part import Part
+from qkdpost.common.reconcile.ldpc.request import Action, Request
 from qkdpost.common.reconcile.portable_math import entropy
+from qkdpost.common.reconcile.spending import Spending, too_many_errors
 
 # What it costs to give a segment frames of its own, which are shorter and less well measured.
 SEPARATION_BITS = 500
@@ -24,28 +24,27 @@ HOPELESS_DEVIATIONS = 6
 class _Side:
     """`spent` is what the sample has taken from the task's limits. A failure is final."""
 
-    def __init__(self, task: Task, bits: Bits, error_rates: Sequence[float], spent: Budget | None = None) -> None:
-        if sum(task.segment_bits) != len(bits) or min(task.segment_bits, default=0) < 0:
-            raise ValueError(f"segments of {task.segment_bits} bits do not make up a string of {len(bits)}")
+    def __init__(self, task: Task, bits: Bits, error_rates: Sequence[float], spent: Spending | None = None) -> None:
+        task.check_segments(len(bits))
         if len(error_rates) != len(task.segment_bits) or not all(0 <= rate <= 1 for rate in error_rates):
             raise ValueError(f"each of {len(task.segment_bits)} segments needs an error rate from 0 to 1")
-        self._budget = replace(spent) if spent else Budget(task)
+        self._spending = replace(spent) if spent else Spending(task)
         self._task = task
         self._failure: ReconciliationFailed | None = None
         self._attempts = 0
-        self._begin(bits, _stretches(task.segment_bits, error_rates))
+        self._begin(bits, _split(task.segment_bits, error_rates))
 
     @property
     def done(self) -> bool:
         return not self._failure and not self._open
 
-    def _begin(self, bits: Bits, stretches: list[tuple[int, float]]) -> None:
+    def _begin(self, bits: Bits, parts: list[tuple[int, float]]) -> None:
         self._bits = bits
-        self._stretches = []
+        self._parts = []
         start = 0
-        for length, rate in stretches:
+        for length, rate in parts:
             seed = b"ldpc" + self._attempts.to_bytes(4, "little") + start.to_bytes(8, "little") + self._task.seed
-            self._stretches.append(Stretch(bits[start : start + length], rate, seed, self._budget.round_trips_left))
+            self._parts.append(Part(bits[start : start + length], rate, seed, self._spending.round_trips_left))
             start += length
         self._attempts += 1
 
@@ -57,12 +56,12 @@ class _Side:
         self._begin(bits, [(len(bits), tuning.LEAST_RATE)])
 
     @property
-    def _open(self) -> list[Stretch]:
-        return [stretch for stretch in self._stretches if not stretch.done]
+    def _open(self) -> list[Part]:
+        return [part for part in self._parts if not part.done]
 
     @property
     def _error_rate(self) -> float:
-        return sum(len(stretch.bits) * stretch.error_rate for stretch in self._stretches) / len(self._bits)
+        return sum(len(part.bits) * part.error_rate for part in self._parts) / len(self._bits)
 
     def _due_bits(self) -> int:
         """The parities of this round. Raises unless they can be paid for."""
@@ -70,31 +69,31 @@ class _Side:
             raise self._failure
         if self.done:
             raise ReconciliationFailed("the peer went on reconciling after the end")
-        due = sum(stretch.parity_bits for stretch in self._open)
-        self._budget.require(due, self._error_rate)
+        due = sum(part.parity_bits for part in self._open)
+        self._spending.require(due, self._error_rate)
         return due
 
     def _follow(self, requests: list[Request]) -> None:
-        """`requests` has one for each stretch that is open and was not sent plain."""
-        coded = [stretch for stretch in self._open if not stretch.plain]
-        for stretch in self._open:
-            if stretch.plain:
-                stretch.open = stretch.open[:0]
-        measured = floor = 0.0  # numbers of errors
-        for stretch, wanted in zip(coded, requests, strict=True):
-            if wanted.wish == Wish.CORE and stretch.probe_width:
-                doubt = tuning.probe_doubt(stretch.parity_bits, stretch.probe_width, wanted.error_rate)
-                measured += len(stretch.bits) * wanted.error_rate
-                floor += len(stretch.bits) * wanted.error_rate / (1 + HOPELESS_DEVIATIONS * doubt)
+        """`requests` has one for each part that is open and was not sent plain."""
+        coded = [part for part in self._open if not part.plain]
+        for part in self._open:
+            if part.plain:
+                part.open = part.open[:0]
+        measured = least = 0.0  # numbers of errors
+        for part, wanted in zip(coded, requests, strict=True):
+            if wanted.action == Action.CORE and part.probe_width:
+                deviation = tuning.probe_deviation(part.parity_bits, part.probe_width, wanted.error_rate)
+                measured += len(part.bits) * wanted.error_rate
+                least += len(part.bits) * wanted.error_rate / (1 + HOPELESS_DEVIATIONS * deviation)
             try:
-                stretch.follow(wanted, self._budget.round_trips_left)
+                part.follow(wanted, self._spending.round_trips_left)
             except ReconciliationFailed as failure:
                 self._failure = failure
-        if floor > self._task.hopeless_error_rate * len(self._bits):
-            self._failure = past_hope(measured / len(self._bits), self._task)
+        if least > self._task.hopeless_error_rate * len(self._bits):
+            self._failure = too_many_errors(measured / len(self._bits), self._task)
 
 
-def _stretches(segment_bits: Sequence[int], error_rates: Sequence[float]) -> list[tuple[int, float]]:
+def _split(segment_bits: Sequence[int], error_rates: Sequence[float]) -> list[tuple[int, float]]:
     """The length and error rate of each part that is reconciled by itself: every segment, or else the whole."""
     apart = [(bits, tuning.clamp(rate)) for bits, rate in zip(segment_bits, error_rates, strict=True) if bits]
     if len(apart) < 2:
@@ -112,14 +111,14 @@ class AliceLdpc(_Side):
     def parities(self) -> Bits:
         if self._sent is None:
             self._due_bits()
-            self._sent = Bits.join(stretch.parities() for stretch in self._open)
+            self._sent = Bits.join(part.parities() for part in self._open)
         return self._sent
 
     def hear(self, answer: bytes) -> None:
         if self._sent is None:
             raise self._failure or ReconciliationFailed("Bob answered parities that were never sent")
-        requests = request.decode(answer, [stretch.reported_frames for stretch in self._open if not stretch.plain])
-        self._budget.spend(len(self._sent))
+        requests = request.decode(answer, [part.reported_frames for part in self._open if not part.plain])
+        self._spending.spend(len(self._sent))
         self._sent = None
         self._follow(requests)
         if self._failure:
@@ -135,18 +134,18 @@ class BobLdpc(_Side):
         due = self._due_bits()
         if len(parities) != due:
             raise ReconciliationFailed(f"Alice sent {len(parities):,} parities where {due:,} were due")
-        self._budget.spend(due)
+        self._spending.spend(due)
         requests = []
         start = 0
-        for stretch in self._open:
-            differences = stretch.parities() ^ parities[start : start + stretch.parity_bits]
+        for part in self._open:
+            differences = part.parities() ^ parities[start : start + part.parity_bits]
             start += len(differences)
-            if not stretch.sent_rows:
-                self._decoders[stretch] = Decoder(stretch)
-            if stretch.plain:
-                self._decoders[stretch].take_plain(differences)
+            if not part.sent_rows:
+                self._decoders[part] = Decoder(part)
+            if part.plain:
+                self._decoders[part].take_plain(differences)
             else:
-                requests.append(self._decoders[stretch].take(differences, self._budget))
+                requests.append(self._decoders[part].take(differences, self._spending))
         self._follow(requests)
         return request.encode(requests)
 
@@ -157,8 +156,8 @@ class BobLdpc(_Side):
         """Until `done`, the string as it was."""
         if not self.done:
             return self._bits
-        return self._bits ^ Bits.join(self._decoders[stretch].errors() for stretch in self._stretches)
+        return self._bits ^ Bits.join(self._decoders[part].errors() for part in self._parts)
 
-    def _begin(self, bits: Bits, stretches: list[tuple[int, float]]) -> None:
-        super()._begin(bits, stretches)
-        self._decoders: dict[Stretch, Decoder] = {}
+    def _begin(self, bits: Bits, parts: list[tuple[int, float]]) -> None:
+        super()._begin(bits, parts)
+        self._decoders: dict[Part, Decoder] = {}

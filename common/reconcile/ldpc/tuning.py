@@ -1,13 +1,13 @@
 """How large frames are, how much parity goes out at first, and what that should cost.
 
 Both sides must get the same numbers, so this uses portable arithmetic only. The constants are fits to runs of our own
-decoder; a test holds `forecast` to what really happens.
+decoder; a test holds `expected_cost` to what really happens.
 """
 
 from math import ceil, sqrt
 from typing import NamedTuple
 
-from qkdpost.common.reconcile.ldpc.code import LEAST_CORE_ROWS, WORD_BITS
+from qkdpost.common.reconcile.ldpc.code import FRAME_WORD_BITS, LEAST_CORE_ROWS
 from qkdpost.common.reconcile.portable_math import entropy, log2, odd_chance
 
 # The decoder's weights cannot tell rarer errors apart.
@@ -27,7 +27,7 @@ WIDE_LIFTING = 128
 LEAST_PROBED_ENTROPY_BITS = 1500
 
 
-class Layout(NamedTuple):
+class FrameShape(NamedTuple):
     frames: int
     columns: int
     lifting: int
@@ -41,13 +41,13 @@ def is_plain(bits: int, error_rate: float) -> bool:
     return bits < LEAST_CODED_BITS or error_rate >= PLAIN_RATE
 
 
-def layout(bits: int, error_rate: float) -> Layout:
+def frame_shape(bits: int, error_rate: float) -> FrameShape:
     entropy_bits = bits * entropy(error_rate)
     frames = max(round(entropy_bits / FRAME_ENTROPY_BITS), ceil(bits / MAX_FRAME_BITS))
     ideal = entropy_bits / frames / BASE_ROWS
-    unit = WIDE_LIFTING if ideal > 2 * WIDE_LIFTING else WORD_BITS
+    unit = WIDE_LIFTING if ideal > 2 * WIDE_LIFTING else FRAME_WORD_BITS
     lifting = unit * max(1, round(ideal / unit))
-    return Layout(frames, ceil(bits / (frames * lifting)), lifting)
+    return FrameShape(frames, ceil(bits / (frames * lifting)), lifting)
 
 
 def is_probed(bits: int, error_rate: float) -> bool:
@@ -59,7 +59,7 @@ def probe_width(bits: int, error_rate: float) -> float:
     return min(0.3 + 0.08 * log2(1 + bits * error_rate / 100), 0.68) / error_rate
 
 
-def probe_doubt(checks: int, width: float, error_rate: float) -> float:
+def probe_deviation(checks: int, width: float, error_rate: float) -> float:
     """The standard deviation of the probe's estimate, as a share of the rate."""
     bias = max(1 - 2 * odd_chance(error_rate, round(width)), 1e-9)
     return sqrt((1 - bias * bias) / checks) / (2 * bias * width * error_rate)
@@ -79,7 +79,7 @@ def core_efficiency(bits: int, frames: int, error_rate: float) -> float:
     return threshold(bits // frames, error_rate) + margin
 
 
-def forecast(bits: int, error_rate: float, tag_bits: int) -> tuple[int, int]:
+def expected_cost(bits: int, error_rate: float) -> tuple[int, int]:
     """The mean parity bits and round trips after the sample, if its estimate is within about 20%.
 
     The price of a tag moves only the size of Bob's later requests, too little to show here.
@@ -87,9 +87,9 @@ def forecast(bits: int, error_rate: float, tag_bits: int) -> tuple[int, int]:
     error_rate = clamp(error_rate)
     if is_plain(bits, error_rate):
         return bits, int(bits > 0)
-    frames = layout(bits, error_rate).frames
+    frames = frame_shape(bits, error_rate).frames
     entropy_bits = bits * entropy(error_rate)
     extensions = 0.008 * entropy_bits / frames + (0.5 + 0.15 * log2(0.5 / error_rate)) * sqrt(entropy_bits) + 18
     parities = entropy_bits * core_efficiency(bits, frames, error_rate) + extensions
     round_trips = 3 if is_probed(bits, error_rate) else round(1.2 + entropy_bits / 2400)
-    return max(round(parities), LEAST_CORE_ROWS * WORD_BITS), round_trips
+    return max(round(parities), LEAST_CORE_ROWS * FRAME_WORD_BITS), round_trips

@@ -1,4 +1,4 @@
-"""What both sides know about one stretch of the string: its frames, their code, and which parities are due next."""
+"""What both sides know about one part of the string: its frames, their code, and which parities are due next."""
 
 from math import ceil
 
@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.reconcile.interface import ReconciliationFailed
 from qkdpost.common.reconcile.ldpc import tuning
-from qkdpost.common.reconcile.ldpc.code import WORD_BITS, Code
-from qkdpost.common.reconcile.ldpc.request import Request, Wish
+from qkdpost.common.reconcile.ldpc.code import FRAME_WORD_BITS, Code
+from qkdpost.common.reconcile.ldpc.request import Action, Request
 from qkdpost.common.reconcile.ldpc.shuffle import Shuffle
 from qkdpost.common.reconcile.portable_math import entropy, odd_chance
 
@@ -20,7 +20,7 @@ WELL_USED_CHECK_BITS = 0.9
 LAST_CHANCE_MARGIN = 1.25
 
 
-class Stretch:
+class Part:
     error_rate: float  # that the code was made for
     shuffle: Shuffle
     frames: NDArray[np.uint32]  # one line each
@@ -65,21 +65,21 @@ class Stretch:
         if self.reported_frames:
             self.open = self.open[~np.array(request.decoded)]
         self.sent_rows = self.code.rows
-        if request.wish is None:
+        if request.action is None:
             return
-        if request.wish == Wish.START_OVER and self.may_start_over:
+        if request.action == Action.START_OVER and self.may_start_over:
             self._start(request.error_rate, round_trips_left)
-        elif request.wish == Wish.CORE and not self.code.core_end:
+        elif request.action == Action.CORE and not self.code.core_end:
             self._add_core(request.error_rate, round_trips_left)
-        elif request.wish == Wish.EXTEND_AND_SWEEP and self.code.core_end:
+        elif request.action == Action.EXTEND_AND_COVER and self.code.core_end:
             self._extend(request.amount)
             if not self.plain:
-                self.code.add_sweep()
-        elif request.wish == Wish.EXTEND and self.code.core_end and request.amount:
+                self.code.add_covering_rows()
+        elif request.action == Action.EXTEND and self.code.core_end and request.amount:
             self._extend(request.amount)
         else:
             raise ReconciliationFailed(
-                f"Bob's request ({request.wish.name}, {request.amount}) cannot be made at this point: "
+                f"Bob's request ({request.action.name}, {request.amount}) cannot be made at this point: "
                 "the two sides' software differs"
             )
 
@@ -91,9 +91,9 @@ class Stretch:
         self.error_rate = error_rate = tuning.clamp(error_rate)
         seed = bytes([self.starts]) + self._seed
         self.starts += 1
-        frames, columns, lifting = tuning.layout(len(self.bits), error_rate)
+        frames, columns, lifting = tuning.frame_shape(len(self.bits), error_rate)
         # The last few bits are zeros on both sides, and are decoded like any others.
-        words = np.zeros(frames * columns * lifting // WORD_BITS, np.uint32)
+        words = np.zeros(frames * columns * lifting // FRAME_WORD_BITS, np.uint32)
         own = self.bits.words.view(np.uint32)[: len(words)]
         words[: len(own)] = own
         self.shuffle = Shuffle(len(words), seed)

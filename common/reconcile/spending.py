@@ -6,7 +6,7 @@ from qkdpost.common.reconcile.interface import ReconciliationFailed, Task
 
 
 @dataclass
-class Budget:
+class Spending:
     task: Task
     parity_bits: int = 0
     round_trips: int = 0
@@ -51,7 +51,7 @@ UNRELATED_RATES = (0.4, 0.6)
 INVERTED_RATE = 0.75
 
 
-def past_hope(error_rate: float, task: Task) -> ReconciliationFailed:
+def too_many_errors(error_rate: float, task: Task) -> ReconciliationFailed:
     if error_rate >= INVERTED_RATE:
         cause = "nearly all bits differ, so one side's bit map is probably inverted"
     elif UNRELATED_RATES[0] <= error_rate <= UNRELATED_RATES[1]:
