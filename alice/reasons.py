@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
-from qkdpost.alice.strategy import analysis_for
-from qkdpost.common.planning.forecast import detections_needed, outlook
+from qkdpost.alice.strategy import key_basis
+from qkdpost.common.bb84 import bias_of
+from qkdpost.common.planning.forecast import detections_needed, forecast
 from qkdpost.common.protocol.block import Conditions
 from qkdpost.common.protocol.premises import costliest, premises
 from qkdpost.common.reconcile.interface import ReconciliationFailed
-from qkdpost.common.security.counts import Counts, bias_of, empty_basis_reason
+from qkdpost.common.security.counts import Counts, empty_basis_reason
 from qkdpost.common.security.decoy import Decoy
 
 
@@ -26,7 +27,7 @@ def why_reconciling_failed(now: Conditions, failure: ReconciliationFailed) -> st
 
 def why_no_basis_is_kept(now: Conditions, counts: Counts, detections: int) -> str:
     """For a block that could give no net key even without errors."""
-    analysis, costs, has_bases = analysis_for(now), now.terms.costs, now.terms.records != "sifted"
+    analysis, costs, has_bases = now.terms.analysis, now.terms.costs, now.terms.records != "sifted"
     bits, errors = counts.n_x + counts.n_z, counts.errors_x + counts.errors_z
     if not bits:
         return "the bases never agreed, so the block has no sifted bits"
@@ -35,13 +36,15 @@ def why_no_basis_is_kept(now: Conditions, counts: Counts, detections: int) -> st
     p_x, rate = bias_of(counts.n_x, counts.n_z) if has_bases else None, errors / bits
     facts = f"{bits:,} sifted bits with {errors:,} errors give no key"
     intensities = tuple((each.n_x, each.n_z) for each in counts.intensities)
-    exact = replace(analysis, low=(), high=()) if isinstance(analysis, Decoy) else analysis
-    ideal = outlook(exact, counts.n_x, counts.n_z, rate, costs, intensities)
+    exact = analysis
+    if isinstance(analysis, Decoy):
+        exact = replace(analysis, laser=replace(analysis.laser, low=(), high=()))
+    ideal = forecast(exact, counts.n_x, counts.n_z, rate, costs, intensities, key_basis=key_basis(now))
     if ideal.net_bits > 0:
         kept = replace(counts, keep_x=ideal.keep_x, keep_z=ideal.keep_z)
         if cause := costliest(premises(now.evidence, kept, 0, 0)):
             return f"{facts}: {cause}"
-    needed = detections_needed(analysis, rate, costs, p_x, now.evidence.seen())
+    needed = detections_needed(analysis, rate, costs, p_x, now.evidence.seen(), key_basis(now))
     if needed is None:
         return f"{facts}, and at an error rate of {rate:.1%} no longer block would"
     if needed <= detections and intensities:

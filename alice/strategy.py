@@ -3,13 +3,12 @@
 import os
 from dataclasses import replace
 
+from qkdpost.common.bb84 import KeyBasis
 from qkdpost.common.planning.block_size import MIN_BLOCK_TAGS
 from qkdpost.common.planning.costs import FIXED_TAGS, Costs
-from qkdpost.common.planning.forecast import Outlook, outlook
+from qkdpost.common.planning.forecast import Forecast, forecast
 from qkdpost.common.protocol.block import VERIFICATIONS, Conditions
 from qkdpost.common.protocol.sifted import Sifted
-from qkdpost.common.security.analysis import Analysis
-from qkdpost.common.security.decoy import Decoy
 from qkdpost.common.security.hardware import Hardware
 from qkdpost.common.wire.link_pb2 import Strategy
 
@@ -33,15 +32,16 @@ def choose(now: Conditions, sifted: Sifted) -> Strategy:
     terms = now.terms
     # A quarter of the tags is left for the next key sift.
     max_round_trips = max(1, min(MAX_ROUND_TRIPS, (now.spare_tags - FIXED_TAGS) * 3 // 4))
-    view = _outlook(now, sifted, replace(terms.costs, round_trip_ms=now.round_trip_ms, max_round_trips=max_round_trips))
+    costs = replace(terms.costs, round_trip_ms=now.round_trip_ms, max_round_trips=max_round_trips)
+    expected = _forecast(now, sifted, costs)
     hash_bits = (VERIFICATIONS + 1) * terms.tag_bits
     return Strategy(
-        keep_x=view.keep_x,
-        keep_z=view.keep_z,
-        disclosed=sifted.string(not view.keep_x, not view.keep_z).to_bytes(),
+        keep_x=expected.keep_x,
+        keep_z=expected.keep_z,
+        disclosed=sifted.string(not expected.keep_x, not expected.keep_z).to_bytes(),
         method=terms.method,
         expected_error_rate=now.expected_error_rate,
-        hopeless_error_rate=view.hopeless_error_rate,
+        hopeless_error_rate=expected.hopeless_error_rate,
         round_trip_ms=now.round_trip_ms,
         max_parity_bits=max(0, now.parity_pad_bits - hash_bits) if terms.encrypts_parities else 2**40,
         max_round_trips=max_round_trips,
@@ -49,7 +49,7 @@ def choose(now: Conditions, sifted: Sifted) -> Strategy:
     )
 
 
-def _outlook(now: Conditions, sifted: Sifted, costs: Costs) -> Outlook:
+def _forecast(now: Conditions, sifted: Sifted, costs: Costs) -> Forecast:
     """What her bits show of the hardware only tells her when to give up, so that no parities are spent in vain."""
     evidence, n_x, n_z = now.evidence, len(sifted.x.bits), len(sifted.z.bits)
     intensities = tuple(zip(sifted.x.sizes, sifted.z.sizes, strict=True)) if sifted.x.intensities else ()
@@ -57,21 +57,21 @@ def _outlook(now: Conditions, sifted: Sifted, costs: Costs) -> Outlook:
     def cost(bits: int, rate: float) -> float:
         return costs(bits, rate) + evidence.timing_bits
 
-    def view(hardware: Hardware) -> Outlook:
-        return outlook(analysis_for(now), n_x, n_z, now.expected_error_rate, cost, intensities, hardware)
+    def forecast_for(hardware: Hardware) -> Forecast:
+        rate = now.expected_error_rate
+        return forecast(now.terms.analysis, n_x, n_z, rate, cost, intensities, hardware, key_basis(now))
 
-    declared = view(evidence.declared())
+    declared = forecast_for(evidence.declared())
     if evidence.seen() == evidence.declared():
         return declared
-    seen = view(evidence.seen())
+    seen = forecast_for(evidence.seen())
     if not (seen.keep_x or seen.keep_z):
         return seen
     return replace(declared, hopeless_error_rate=min(declared.hopeless_error_rate, seen.hopeless_error_rate))
 
 
-def analysis_for(now: Conditions) -> Analysis:
+def key_basis(now: Conditions) -> KeyBasis:
     """A decoy link keeps Z by itself only where Alice favours it: more bits in Z may be Eve's doing."""
-    analysis = now.terms.analysis
-    if isinstance(analysis, Decoy) and analysis.key_basis == "auto" and not now.evidence.favours_z:
-        return replace(analysis, key_basis="X")
-    return analysis
+    if now.terms.security.key_basis == "auto" and not now.evidence.favours_z:
+        return "X"
+    return now.terms.security.key_basis

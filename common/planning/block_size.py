@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from qkdpost.common.bb84 import KeyBasis
 from qkdpost.common.errors import Starved
 from qkdpost.common.planning.costs import Costs
 from qkdpost.common.planning.forecast import best_bias, detections_needed
@@ -56,9 +57,11 @@ class Sizer:
     full_size: int
     encrypts_parities: bool
     expected_error_rate: float
+    key_basis: KeyBasis
 
     def best_p_x(self, detections: int, state: PoolState) -> float:
-        return best_bias(self.analysis, detections, self.error_rate(state), self.costs, self.hardware)[0]
+        rate = self.error_rate(state)
+        return best_bias(self.analysis, detections, rate, self.costs, self.hardware, self.key_basis)[0]
 
     def error_rate(self, state: PoolState) -> float:
         """Rounded, so that a steady link asks the same questions again."""
@@ -67,7 +70,7 @@ class Sizer:
     def parity_target(self, state: PoolState) -> int:
         return parity_reserve(self.full_size if self.encrypts_parities else 0, self.error_rate(state))
 
-    def is_comfortable(self, state: PoolState, levels: Levels) -> bool:
+    def has_ample_reserve(self, state: PoolState, levels: Levels) -> bool:
         """Even if one full block fails at its very end, the next can be paid for."""
         full = self._affordable(levels[Lane.PARITIES] / 2, self.error_rate(state), None) == self.full_size
         return full and spare_tags(levels, self.costs.tag_bits) > 32 * MIN_BLOCK_TAGS
@@ -83,7 +86,7 @@ class Sizer:
                 size = self._affordable(levels[Lane.PARITIES] * stake, rate, p_x)
                 if size == self.full_size:
                     return size
-                shortest = detections_needed(self.analysis, rate, self.costs, p_x, self.hardware)
+                shortest = detections_needed(self.analysis, rate, self.costs, p_x, self.hardware, self.key_basis)
                 if shortest is not None and size >= SIZE_MARGIN * shortest:
                     return size
         raise Starved(

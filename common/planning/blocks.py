@@ -9,7 +9,7 @@ from qkdpost.common.errors import InputError
 from qkdpost.common.planning import paper_optimum
 from qkdpost.common.planning.experiment import INTENSITY_COUNTS, Experiment
 from qkdpost.common.planning.fibre import detections_and_errors
-from qkdpost.common.planning.forecast import best_bias, detections_needed, outlook
+from qkdpost.common.planning.forecast import best_bias, detections_needed, forecast
 from qkdpost.common.planning.planned_costs import Bill, Tariff
 from qkdpost.common.planning.receiver import Expected, Receiver
 from qkdpost.common.planning.search import climb, least_detections, peak_bias
@@ -51,7 +51,7 @@ class Block:
 
 
 class SinglePhotons:
-    """As the daemons run it: `outlook` chooses the bias and the bases to keep."""
+    """As the daemons run it: `forecast` chooses the bias and the bases to keep."""
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
@@ -65,7 +65,7 @@ class SinglePhotons:
         if p_x is None:
             p_x, _ = best_bias(self._analysis, detections, qber, self._tariff.total_bits)
         n_x, n_z = round(detections * p_x**2), round(detections * (1 - p_x) ** 2)
-        ahead = outlook(self._analysis, n_x, n_z, qber, self._tariff.total_bits)
+        ahead = forecast(self._analysis, n_x, n_z, qber, self._tariff.total_bits)
         counts = Counts(n_x, n_z, round(n_x * qber), round(n_z * qber), ahead.keep_x, ahead.keep_z)
         length = self._analysis.key_length(counts)
         theta_z, theta_x = (_theta(rate, qber) for rate in (length.phase_error_rate_x, length.phase_error_rate_z))
@@ -210,8 +210,7 @@ class WeakPulses:
         return round(self._alice_bias(1 - 0.001**bias / 2), 5) if asked.fixed_p_x is None else asked.fixed_p_x, laser
 
     def _at(self, detections: int, p_x: float, laser: Laser) -> Block:
-        bound = self._experiment.bound
-        analysis = Decoy(self._budget, bound, laser.intensities, laser.probabilities, laser.low, laser.high)
+        analysis = Decoy(self._budget, self._experiment.bound, laser)
         return replace(
             _block(p_x, self._receiver.expected(detections, p_x, laser), analysis, self._tariff), laser=laser
         )

@@ -29,7 +29,7 @@ def tag_length(budget: Budget, detections: int, time_tags: bool = False) -> int:
 
 @dataclass(frozen=True)
 class Costs:
-    """An `outlook.Cost`: parities and all tags. Clear parities cost the same, as they come off l."""
+    """A `forecast.CostFunction`: parities and all tags. Clear parities cost the same, as they come off l."""
 
     tag_bits: int
     method: Method | Literal["auto"] = "auto"

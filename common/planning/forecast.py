@@ -9,25 +9,25 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from qkdpost.common.errors import InputError
+from qkdpost.common.bb84 import KeyBasis, sifted_sizes
 from qkdpost.common.planning.search import least_detections, peak_bias
 from qkdpost.common.security.analysis import Analysis, MixedBases
 from qkdpost.common.security.counts import Counts
 from qkdpost.common.security.decoy import Decoy
-from qkdpost.common.security.hardware import IDEAL, Hardware
+from qkdpost.common.security.hardware import IDEAL, Hardware, Splitter
+from qkdpost.common.security.photons import Laser
 
-Cost = Callable[[int, float], float]
+CostFunction = Callable[[int, float], float]
 """The pool bits that it costs to reconcile so many bits at such an error rate."""
 
 _Keep = tuple[bool, bool]
 _BOTH, _ONLY_X, _ONLY_Z = (True, True), (True, False), (False, True)
 
 _RATE_TOLERANCE = 1e-4
-_BIAS_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Forecast:
     keep_x: bool
     keep_z: bool
     net_bits: float
@@ -37,27 +37,32 @@ class Outlook:
 
 
 @dataclass(frozen=True)
-class _Block:
+class _SiftedBlock:
+    """A block whose sizes are known, and whose errors are not."""
+
     analysis: Analysis
     n_x: int
     n_z: int
-    cost: Cost
+    cost: CostFunction
     hardware: Hardware
+    key_basis: KeyBasis
     intensities: Sequence[tuple[int, int]] = ()
 
     @property
     def choices(self) -> list[_Keep]:
         if isinstance(self.analysis, Decoy):
-            basis = self.analysis.key_basis
-            return [_ONLY_Z if basis == "Z" or (basis == "auto" and self.n_z > self.n_x) else _ONLY_X]
-        return [_BOTH, _ONLY_X, _ONLY_Z] if self.n_x and self.n_z else [_ONLY_Z if self.n_z else _ONLY_X]
+            in_z = self.key_basis == "Z" or (self.key_basis == "auto" and self.n_z > self.n_x)
+            return [_ONLY_Z if in_z else _ONLY_X]
+        if self.n_x and self.n_z:
+            return [_BOTH, _ONLY_X, _ONLY_Z]
+        return [_ONLY_Z if self.n_z else _ONLY_X]
 
     def counts(self, keep: _Keep, error_rate: float) -> Counts:
         def errors(n_x: int, n_z: int) -> tuple[int, int]:
             return round(n_x * error_rate), round(n_z * error_rate)
 
         if isinstance(self.analysis, Decoy):
-            sizes = self.intensities or _shared_out(self.analysis, self.n_x, self.n_z)
+            sizes = self.intensities or _sizes_by_intensity(self.analysis.laser, self.n_x, self.n_z)
             parts = (Counts(*each, *errors(*each)) for each in sizes)
             return Counts.by_intensity(parts, keep_x=keep[0], hardware=self.hardware)
         return Counts(self.n_x, self.n_z, *errors(self.n_x, self.n_z), *keep, hardware=self.hardware)
@@ -82,54 +87,59 @@ class _Block:
         return (low + high) / 2
 
 
-def outlook(
+def forecast(
     analysis: Analysis,
     n_x: int,
     n_z: int,
     error_rate: float,
-    cost: Cost,
+    cost: CostFunction,
     intensities: Sequence[tuple[int, int]] = (),
     hardware: Hardware = IDEAL,
-) -> Outlook:
+    key_basis: KeyBasis = "X",
+) -> Forecast:
     """Which bases to keep, and at what error rate to give up. Neither is kept if even zero errors give no net key.
 
     On a decoy link, `intensities` holds the (n_x, n_z) of each intensity. Without it they are those of a lossy line.
     """
-    check_error_rate(error_rate)
-    block = _Block(analysis, n_x, n_z, cost, hardware, intensities)
+    block = _SiftedBlock(analysis, n_x, n_z, cost, hardware, key_basis, intensities)
     net_bits, keep = block.best(error_rate)
     if net_bits > 0:
-        return Outlook(*keep, net_bits, block.break_even(keep, error_rate))
+        return Forecast(*keep, net_bits, block.break_even(keep, error_rate))
     net_bits, keep = block.best(0.0)
     if net_bits <= 0:
-        return Outlook(False, False, 0.0, 0.0)
+        return Forecast(False, False, 0.0, 0.0)
     # The expectation may be wrong. Choose for the middle of the rates that pay: at their very edge one basis can
     # beat two by a few bits, and would give half the key everywhere else.
     hoped_rate = block.break_even(keep, 0.0) / 2
     _, keep = block.best(hoped_rate)
-    return Outlook(*keep, block.net_bits(keep, error_rate), block.break_even(keep, hoped_rate))
+    return Forecast(*keep, block.net_bits(keep, error_rate), block.break_even(keep, hoped_rate))
 
 
 @lru_cache(256)  # A steady link asks the same before every block.
 def best_bias(
-    analysis: Analysis, detections: int, error_rate: float, cost: Cost, hardware: Hardware = IDEAL
+    analysis: Analysis,
+    detections: int,
+    error_rate: float,
+    cost: CostFunction,
+    hardware: Hardware = IDEAL,
+    key_basis: KeyBasis = "X",
 ) -> tuple[float, float]:
     """The best p_x for both sides, and the net bits to expect with it. (0.5, 0) if no bias gives any.
 
     It is at least 1/2, unless the key basis is Z. `hardware` may be that of a block of any size.
     """
-    check_error_rate(error_rate)
-    if isinstance(analysis, Decoy) and analysis.key_basis == "Z":
-        p_z, net = best_bias(replace(analysis, key_basis="X"), detections, error_rate, cost, hardware.swapped())
+    if isinstance(analysis, Decoy) and key_basis == "Z":
+        p_z, net = best_bias(analysis, detections, error_rate, cost, hardware.swapped())
         return 1 - p_z, net
 
     def best_for(keep: _Keep) -> tuple[float, float]:
         def net_bits(p_x: float) -> float:
-            key_bits, cost_bits = _sifted(analysis, detections, p_x, cost, hardware).key_and_cost(keep, error_rate)
+            block = _sifted(analysis, detections, p_x, cost, hardware, key_basis)
+            key_bits, cost_bits = block.key_and_cost(keep, error_rate)
             # Where l is held at 0, the cost alone would lead the search astray.
             return key_bits - cost_bits if key_bits else -math.inf
 
-        p_x = 0.5 if isinstance(analysis, MixedBases) else peak_bias(net_bits, detections, _BIAS_TOLERANCE)
+        p_x = 0.5 if isinstance(analysis, MixedBases) else peak_bias(net_bits, detections)
         return net_bits(p_x), p_x
 
     net_bits, p_x = max(map(best_for, [_ONLY_X] if isinstance(analysis, Decoy) else [_BOTH, _ONLY_X]))
@@ -138,36 +148,47 @@ def best_bias(
 
 @lru_cache(256)
 def detections_needed(
-    analysis: Analysis, error_rate: float, cost: Cost, p_x: float | None = None, hardware: Hardware = IDEAL
+    analysis: Analysis,
+    error_rate: float,
+    cost: CostFunction,
+    p_x: float | None = None,
+    hardware: Hardware = IDEAL,
+    key_basis: KeyBasis = "X",
 ) -> int | None:
     """About the shortest block with net key, at that bias or the best. For mixed bases it counts sifted bits."""
-    check_error_rate(error_rate)
-    if p_x is None:
-        return least_detections(lambda detections: best_bias(analysis, detections, error_rate, cost, hardware)[1] > 0)
-    check_bias(p_x)
-    return least_detections(
-        lambda detections: _sifted(analysis, detections, p_x, cost, hardware).best(error_rate)[0] > 0
-    )
+
+    def gives_key(detections: int) -> bool:
+        if p_x is None:
+            _, net_bits = best_bias(analysis, detections, error_rate, cost, hardware, key_basis)
+        else:
+            net_bits, _ = _sifted(analysis, detections, p_x, cost, hardware, key_basis).best(error_rate)
+        return net_bits > 0
+
+    return least_detections(gives_key)
 
 
-def check_error_rate(error_rate: float) -> None:
-    if not 0 <= error_rate <= 1:
-        raise InputError(f"an error rate must be from 0 to 1 (4% is 0.04), not {error_rate}")
-
-
-def check_bias(p_x: float) -> None:
-    if not 0 <= p_x <= 1:
-        raise InputError(f"p_x is the probability of the X basis, from 0 to 1, not {p_x}")
-
-
-def _shared_out(analysis: Decoy, n_x: int, n_z: int) -> list[tuple[int, int]]:
-    """The bits of each intensity at high loss and without dark counts, where clicks go with the photons sent."""
-    photons = [mu * p for mu, p in zip(analysis.intensities, analysis.probabilities, strict=True)]
+def _sizes_by_intensity(laser: Laser, n_x: int, n_z: int) -> list[tuple[int, int]]:
+    """At high loss and without dark counts, where clicks go with the photons sent."""
+    photons = [mu * p for mu, p in zip(laser.intensities, laser.probabilities, strict=True)]
     return [(round(n_x * each / sum(photons)), round(n_z * each / sum(photons))) for each in photons]
 
 
-def _sifted(analysis: Analysis, detections: int, p_x: float, cost: Cost, hardware: Hardware) -> _Block:
+def _sifted(
+    analysis: Analysis, detections: int, p_x: float, cost: CostFunction, hardware: Hardware, key_basis: KeyBasis
+) -> _SiftedBlock:
     if isinstance(analysis, MixedBases):
-        return _Block(analysis, detections, 0, cost, hardware.scaled(2 * detections))
-    n_x, n_z = round(detections * p_x**2), round(detections * (1 - p_x) ** 2)
-    return _Block(analysis, n_x, n_z, cost, hardware.scaled(detections))
+        return _SiftedBlock(analysis, detections, 0, cost, _scaled(hardware, 2 * detections), key_basis)
+    return _SiftedBlock(analysis, *sifted_sizes(detections, p_x), cost, _scaled(hardware, detections), key_basis)
+
+
+def _scaled(hardware: Hardware, detections: int) -> Hardware:
+    """The same rates in a block of another size."""
+    if hardware.is_ideal:
+        return hardware
+    factor = detections / max(hardware.detections, 1)
+    splitters = tuple(
+        Splitter(s.x_share, *(round(n * factor) for n in (s.cross_x, s.cross_z, s.detections_x, s.detections_z)))
+        for s in hardware.splitters
+    )
+    counts = {name: round(getattr(hardware, name) * factor) for name in ("pulses", "multi_clicks", "unrecorded")}
+    return replace(hardware, splitters=splitters, detections=detections, **counts)

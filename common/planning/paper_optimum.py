@@ -1,13 +1,13 @@
 """The paper's optimization (its section "Optimization"): the best bias, θ_x, θ_z and tag lengths for one block.
 
-It counts the paper's four tags. A daemon tags every message; `outlook` plans with what that really costs.
+It counts the paper's four tags. A daemon tags every message; `forecast` plans with what that really costs.
 """
 
 import math
 from dataclasses import dataclass
 
+from qkdpost.common.bb84 import sifted_sizes
 from qkdpost.common.errors import InputError
-from qkdpost.common.planning.forecast import check_bias
 from qkdpost.common.planning.search import MAX_DETECTIONS, peak, peak_bias
 from qkdpost.common.security.analysis import phase_error_rate, secret_fraction
 from qkdpost.common.security.budget import DEFAULT_EPSILON, Budget, forgery_probability, zeta_of
@@ -76,9 +76,6 @@ class _Problem:
     bound: Bound
     epsilon_ph: float
 
-    def sifted(self, p_x: float) -> tuple[int, int]:
-        return round(self.detections * p_x**2), round(self.detections * (1 - p_x) ** 2)
-
     def basis(self, bits: int, sample_bits: int, share: float) -> _Basis:
         if not bits or not share:
             return _Basis()
@@ -94,7 +91,7 @@ class _Problem:
 
     def bases(self, p_x: float, share_x: float) -> tuple[_Basis, _Basis]:
         """X and Z, if the X bits get `share_x` of ε_ph. A basis with no share serves the estimate only."""
-        n_x, n_z = self.sifted(p_x)
+        n_x, n_z = sifted_sizes(self.detections, p_x)
         return self.basis(n_x, n_z, share_x), self.basis(n_z, n_x, 1 - share_x)
 
     def net_bits(self, p_x: float, share_x: float) -> float:
@@ -127,7 +124,7 @@ def plan(
     p_x: float | None = None,
 ) -> Plan:
     """The most net key from a block of `detections`, at the best bias or at `p_x`, failing with at most `epsilon`."""
-    _check(detections, qber, epsilon, efficiency, bound)
+    _check(detections, qber, epsilon, efficiency, bound, p_x)
     n = round(detections)
     # `Finite:kmax`, and `Opt:Opt3k` with A at its largest, 2 n^4. Each of the five terms of ε_3 is 2^-t_oe at most.
     k_max = -5 * math.log2(epsilon) + 4 * math.log2(n) + 50
@@ -138,8 +135,7 @@ def plan(
         p_x = problem.best_bias()
         if sum(basis.net_bits for basis in problem.bases(p_x, problem.best_share(p_x))) <= 0:
             p_x = 0.5
-    check_bias(p_x)
-    n_x, n_z = problem.sifted(p_x)
+    n_x, n_z = sifted_sizes(n, p_x)
     x, z = problem.bases(p_x, problem.best_share(p_x))
     key_bits = max(0, math.floor(x.secret_bits + z.secret_bits) - t_oe)
     parity_bits = math.ceil(x.parity_bits + z.parity_bits)
@@ -184,7 +180,7 @@ def plan(
     )
 
 
-def _check(detections: float, qber: float, epsilon: float, efficiency: float, bound: Bound) -> None:
+def _check(detections: float, qber: float, epsilon: float, efficiency: float, bound: Bound, p_x: float | None) -> None:
     Budget(epsilon)
     check_bound(bound)
     if not 1 <= detections <= MAX_DETECTIONS:
@@ -193,3 +189,5 @@ def _check(detections: float, qber: float, epsilon: float, efficiency: float, bo
         raise InputError(f"qber must be from 0 to 0.5 (4% is 0.04), not {qber}")
     if not 1 <= efficiency < math.inf:
         raise InputError(f"efficiency must be at least 1, which is the Shannon limit, not {efficiency}")
+    if p_x is not None and not 0 <= p_x <= 1:
+        raise InputError(f"p_x is the probability of the X basis, from 0 to 1, not {p_x}")

@@ -25,7 +25,7 @@ def peak(value: Callable[[float], float], low: float, high: float, tolerance: fl
     return left if at_left >= at_right else right
 
 
-def peak_bias(value: Callable[[float], float], detections: int, tolerance: float) -> float:
+def peak_bias(value: Callable[[float], float], detections: int, tolerance: float = 0.02) -> float:
     """The best p_x from 1/2 up to where one Z bit is left. `tolerance` is relative to 1 - p_x."""
     steepest = math.log(max(detections, 4) / 4) / 2
     p_x = 1 - math.exp(-peak(lambda t: value(1 - math.exp(-t) / 2), 0, steepest, tolerance)) / 2

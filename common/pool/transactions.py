@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+from qkdpost.common.bb84 import MAX_USEFUL_ERROR_RATE, bias_of
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.pool.state import (
     RESERVE,
@@ -17,7 +18,6 @@ from qkdpost.common.pool.state import (
 )
 from qkdpost.common.pool.store import Store
 from qkdpost.common.reports import BlockReport
-from qkdpost.common.security.counts import MAX_USEFUL_ERROR_RATE, bias_of
 
 INTERRUPTED = "the block was interrupted, and its detections were dropped"
 

@@ -61,7 +61,7 @@ def _steps(evidence: Evidence, counts: Counts, clear_parity_bits: int) -> list[t
     """Each premise, with l once it and all before it are paid for."""
     analysis = ideal_analysis = evidence.terms.analysis
     if isinstance(analysis, Decoy):
-        ideal_analysis = replace(analysis, low=(), high=())
+        ideal_analysis = replace(analysis, laser=replace(analysis.laser, low=(), high=()))
 
     @cache
     def length(analysis: Analysis, hardware: Hardware) -> KeyLength:

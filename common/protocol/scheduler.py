@@ -55,7 +55,8 @@ class Scheduler:
         self._steps, self._chooses_bias = steps, chooses_bias
         self._is_alice = settings.party is Party.ALICE
         hardware, rate = terms.security.imperfections.hardware(terms.detections), settings.blocks.expected_error_rate
-        self._sizer = Sizer(terms.analysis, hardware, terms.costs, terms.detections, terms.encrypts_parities, rate)
+        basis, encrypts = terms.security.key_basis, terms.encrypts_parities
+        self._sizer = Sizer(terms.analysis, hardware, terms.costs, terms.detections, encrypts, rate, basis)
         threads = settings.compute.threads or max(1, min(MAX_DEFAULT_THREADS, (os.cpu_count() or 1) // 2))
         verification_key = pool.secrets.verification_hash_key(terms.tag_bits)
         self._new_block = partial(Block, terms, pool, self._sizer, verification_key, threads)
@@ -152,7 +153,7 @@ class Scheduler:
             and not state.aborts_in_a_row
             and self._broken_sessions <= PATIENCE
             and self._has_room(state, previous.detections)
-            and self._sizer.is_comfortable(state, connection.levels())
+            and self._sizer.has_ample_reserve(state, connection.levels())
         )
 
     def _pause_seconds(self, failures: int) -> float:

@@ -38,15 +38,7 @@ class Terms:
             if records != "pulses":
                 raise InputError(f"a decoy link needs records by pulse, with intensities; the input is {records}")
             laser = security.imperfections.laser(self.intensities, security.intensity_probabilities)
-            self.analysis = Decoy(
-                budget,
-                security.bound,
-                laser.intensities,
-                laser.probabilities,
-                laser.low,
-                laser.high,
-                security.key_basis,
-            )
+            self.analysis = Decoy(budget, security.bound, laser)
             self.method = "ldpc" if self.method == "auto" else self.method
         elif records == "sifted":
             self.analysis = MixedBases(budget, security.bound, security.alpha)

@@ -78,9 +78,8 @@ class _Side(Generic[_Ldpc]):
     def _start_method(self, error_rates: tuple[float, ...]) -> Cascade | _Ldpc:
         task, bits = self._task, len(self._bits)
         rate = fsum(length * rate for length, rate in zip(task.segment_bits, error_rates, strict=True)) / bits
-        self.method = expected_cost(
-            bits, rate, task.method, task.tag_bits, task.round_trip_ms, task.max_round_trips
-        ).method
+        expected = expected_cost(bits, rate, task.method, task.tag_bits, task.round_trip_ms, task.max_round_trips)
+        self.method = expected.method
         if self.method == "ldpc":
             return self._ldpc(task, self._bits, error_rates, self._spending)
         price_bits = round_trip_price_bits(bits, rate, task.tag_bits, task.round_trip_ms)

@@ -17,8 +17,6 @@ Bound = Literal["strict", "published"]
 MAX_COUNT = 10**15
 # l is lowered by this share of the bits before it is rounded down, which outweighs the rounding of the entropies.
 ROUNDING_SHARE = 1e-14
-# Past this error rate BB84 gives no key.
-MAX_USEFUL_ERROR_RATE = 0.11
 
 _TALLIES = ("n_x", "n_z", "errors_x", "errors_z")
 
@@ -30,11 +28,6 @@ def entropy(rate: float) -> float:
     if rate >= 0.5:
         return 1.0
     return -(rate * math.log(rate) + (1 - rate) * math.log1p(-rate)) / math.log(2)
-
-
-def bias_of(n_x: int, n_z: int) -> float:
-    """The p_x of both sides that gives such sifted counts, of which n_x > 0."""
-    return 1 / (1 + math.sqrt(n_z / n_x))
 
 
 def checked_count(name: str, value: int) -> int:
@@ -79,8 +72,9 @@ class Counts:
         for basis, bits, errors in (("x", self.n_x, self.errors_x), ("z", self.n_z, self.errors_z)):
             if errors > bits:
                 raise InputError(f"errors_{basis} is {errors}, more than the {bits} bits of n_{basis}")
-        for name in _TALLIES if self.intensities else ():
-            if (total := sum(getattr(each, name) for each in self.intensities)) != getattr(self, name):
+        for name in _TALLIES:
+            total = sum(getattr(each, name) for each in self.intensities)
+            if self.intensities and total != getattr(self, name):
                 raise InputError(f"{name} is {getattr(self, name)}, but that of the intensities adds up to {total}")
 
     @classmethod
@@ -108,7 +102,7 @@ class Counts:
 
     @property
     def kept_bits(self) -> int:
-        return self.n_x * self.keep_x + self.n_z * self.keep_z
+        return (self.n_x if self.keep_x else 0) + (self.n_z if self.keep_z else 0)
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,7 @@ One basis makes the key, and the other is disclosed. The formulas call the key b
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from qkdpost.common.errors import InputError
 from qkdpost.common.security.budget import Budget, TraceBudget
@@ -14,8 +13,6 @@ from qkdpost.common.security.counts import ROUNDING_SHARE, Bound, Counts, KeyLen
 from qkdpost.common.security.hardware import IdealReceiver
 from qkdpost.common.security.photons import Laser, PhotonBounds, photon_bounds
 from qkdpost.common.security.receiver import estimates, ideal_phase_error_rate, ideal_receiver
-
-KeyBasis = Literal["auto", "X", "Z"]
 
 # The printed proofs split ε_sec into this many equal parts, by the number of intensities.
 _PUBLISHED_PARTS = {3: 21, 2: 19}
@@ -32,29 +29,14 @@ class DecoyLength(KeyLength):
 
 @dataclass(frozen=True)
 class Decoy:
-    """An attenuated laser with two decoys (three intensities) or one (two). The strongest intensity comes first."""
+    """An attenuated laser with two decoys (three intensities) or one (two). A block's counts name its key basis."""
 
     budget: Budget
     bound: Bound
-    intensities: tuple[float, ...]
-    probabilities: tuple[float, ...]
-    low: tuple[float, ...] = ()
-    high: tuple[float, ...] = ()
-    key_basis: KeyBasis = "X"
-    """For forecasts; `auto` is the one with more bits. A real block's counts say which was kept."""
+    laser: Laser
 
     def __post_init__(self) -> None:
         check_bound(self.bound)
-        object.__setattr__(self, "intensities", self.laser.intensities)
-        object.__setattr__(self, "probabilities", self.laser.probabilities)
-
-    @cached_property
-    def laser(self) -> Laser:
-        return Laser(self.intensities, self.probabilities, self.low, self.high)
-
-    @property
-    def epsilon_sec(self) -> float:
-        return self.budget.epsilon_sec
 
     @property
     def assumptions(self) -> str:
@@ -66,7 +48,7 @@ class Decoy:
         )
 
     def key_length(self, counts: Counts) -> DecoyLength:
-        return decoy_length(self.laser, self.bound, counts, self.epsilon_sec)
+        return decoy_length(self.laser, self.bound, counts, self.budget.epsilon_sec)
 
 
 class _Secret(NamedTuple):

@@ -65,18 +65,6 @@ class Hardware:
         splitters = tuple(each.swapped() for each in self.splitters)
         return replace(self, splitters=splitters, alice_x=self.alice_z, alice_z=self.alice_x)
 
-    def scaled(self, detections: int) -> Hardware:
-        """For a forecast: the same rates in a block of another size."""
-        if self.is_ideal:
-            return self
-        factor = detections / max(self.detections, 1)
-        splitters = tuple(
-            Splitter(s.x_share, *(round(n * factor) for n in (s.cross_x, s.cross_z, s.detections_x, s.detections_z)))
-            for s in self.splitters
-        )
-        counts = {name: round(getattr(self, name) * factor) for name in ("pulses", "multi_clicks", "unrecorded")}
-        return replace(self, splitters=splitters, detections=detections, **counts)
-
 
 IDEAL = Hardware()
 

@@ -8,10 +8,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from qkdpost.common.bb84 import KeyBasis
 from qkdpost.common.link.endpoints import Tls
 from qkdpost.common.party import Party
 from qkdpost.common.security.budget import MAX_EPSILON, MIN_EPSILON, target_epsilon
-from qkdpost.common.security.decoy import KeyBasis
 from qkdpost.common.site.imperfections import Imperfections
 from qkdpost.common.site.inputs import (
     FileInput,

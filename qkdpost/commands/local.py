@@ -28,10 +28,10 @@ from qkdpost.commands.options import (
     print_json,
     within,
 )
+from qkdpost.common.bb84 import MAX_USEFUL_ERROR_RATE
 from qkdpost.common.errors import InputError
 from qkdpost.common.files import write_private
 from qkdpost.common.party import Party
-from qkdpost.common.security.counts import MAX_USEFUL_ERROR_RATE
 
 if TYPE_CHECKING:
     from qkdpost.common.site.provision import Table

@@ -11,12 +11,12 @@ from tempfile import TemporaryDirectory
 
 from qkdpost.client import Client
 from qkdpost.commands.options import err, out, print_json
+from qkdpost.common.bb84 import MAX_USEFUL_ERROR_RATE
 from qkdpost.common.errors import KeyRefused, QkdpostError, Unreachable
 from qkdpost.common.party import Party
 from qkdpost.common.pool.delivery import MAX_REQUEST_BITS
 from qkdpost.common.pool.key_id import MAX_KEY_BITS
 from qkdpost.common.reports import Status
-from qkdpost.common.security.counts import MAX_USEFUL_ERROR_RATE
 from qkdpost.common.site.provision import DEFAULT_PRE_SHARED_BITS, Site, Table, provision
 from qkdpost.common.site.settings import MAX_BLOCK_DETECTIONS
 from qkdpost.local_link import CONNECT_SECONDS, ample_pre_shared_bits, daemon_process, free_ports

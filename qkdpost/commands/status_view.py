@@ -8,9 +8,9 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from qkdpost.common.bb84 import MAX_USEFUL_ERROR_RATE
 from qkdpost.common.errors import Unreachable, printable
 from qkdpost.common.reports import BlockReport, Severity, Status
-from qkdpost.common.security.counts import MAX_USEFUL_ERROR_RATE
 
 TREND_BLOCKS = 40
 BAR_CELLS = 16

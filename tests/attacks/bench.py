@@ -8,6 +8,7 @@ from qkdpost.common.security.analysis import MixedBases, PerBasis
 from qkdpost.common.security.budget import DEFAULT_EPSILON, Budget
 from qkdpost.common.security.counts import Counts
 from qkdpost.common.security.decoy import Decoy
+from qkdpost.common.security.photons import Laser
 from tests.attacks.link import distilled
 
 BUDGET = Budget(DEFAULT_EPSILON)
@@ -51,5 +52,5 @@ def _uncharged_bits(source, report, keep_x, keep_z):
         return MixedBases(BUDGET).key_length(Counts(report.sifted_bits, 0, report.errors, 0)).key_bits
     each = tuple(Counts(k.n_x, k.n_z, k.errors_x, k.errors_z) for k in report.intensities)
     counts = Counts(report.n_x, report.n_z, report.errors_x, report.errors_z, keep_x, keep_z, intensities=each)
-    analysis = Decoy(BUDGET, "strict", source.intensities, source.probabilities) if each else PerBasis(BUDGET)
+    analysis = Decoy(BUDGET, "strict", Laser(source.intensities, source.probabilities)) if each else PerBasis(BUDGET)
     return analysis.key_length(counts).key_bits

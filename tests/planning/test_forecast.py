@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from qkdpost.common.planning.forecast import Outlook, best_bias, detections_needed, outlook
+from qkdpost.common.planning.forecast import Forecast, best_bias, detections_needed, forecast
 from qkdpost.common.security.analysis import MixedBases, PerBasis
 from qkdpost.common.security.budget import DEFAULT_EPSILON, Budget
 from qkdpost.common.security.counts import Counts, entropy
@@ -22,7 +22,7 @@ def net_bits(n_x, n_z, rate, *keep):
 
 
 def test_the_hopeless_rate_is_where_the_net_key_ends():
-    seen = outlook(PER_BASIS, 10**6, 10**5, 0.03, cost)
+    seen = forecast(PER_BASIS, 10**6, 10**5, 0.03, cost)
     assert seen.keep_x and seen.keep_z
     assert seen.net_bits == net_bits(10**6, 10**5, 0.03)
     rate = seen.hopeless_error_rate
@@ -33,30 +33,30 @@ def test_a_basis_that_costs_more_than_it_adds_is_disclosed():
     def by_frames(bits, error_rate):
         return cost(-(-bits // 10**6) * 10**6, error_rate)
 
-    seen = outlook(PER_BASIS, 10**6, 20_000, 0.05, by_frames)
+    seen = forecast(PER_BASIS, 10**6, 20_000, 0.05, by_frames)
     assert (seen.keep_x, seen.keep_z, seen.net_bits) == (True, False, net_bits(10**6, 20_000, 0.05, True, False))
-    mirrored = outlook(PER_BASIS, 20_000, 10**6, 0.05, by_frames)
+    mirrored = forecast(PER_BASIS, 20_000, 10**6, 0.05, by_frames)
     assert (mirrored.keep_x, mirrored.keep_z) == (False, True)
 
 
 def test_a_gloomy_guess_still_keeps_what_could_pay():
-    seen = outlook(PER_BASIS, 10**7, 10**7, 0.25, cost)
+    seen = forecast(PER_BASIS, 10**7, 10**7, 0.25, cost)
     assert seen.keep_x and seen.keep_z and seen.net_bits < 0
     assert 0.09 < seen.hopeless_error_rate < 0.11
 
 
 @pytest.mark.parametrize("sizes", [(0, 0), (10**6, 0), (0, 10**6), (500, 500)])
 def test_nothing_is_kept_if_nothing_can_pay(sizes):
-    assert outlook(PER_BASIS, *sizes, 0.01, cost) == Outlook(False, False, 0.0, 0.0)
+    assert forecast(PER_BASIS, *sizes, 0.01, cost) == Forecast(False, False, 0.0, 0.0)
 
 
 def test_mixed_bases_count_sifted_bits():
-    seen = outlook(MIXED, 263_130, 0, 0.0257, cost)
+    seen = forecast(MIXED, 263_130, 0, 0.0257, cost)
     assert (seen.keep_x, seen.keep_z) == (True, False)
     assert best_bias(MIXED, 263_130, 0.0257, cost) == (0.5, seen.net_bits)
     needed = detections_needed(MIXED, 0.0257, cost, None)
-    assert outlook(MIXED, needed, 0, 0.0257, cost).net_bits > 0
-    assert outlook(MIXED, int(0.97 * needed), 0, 0.0257, cost).net_bits <= 0
+    assert forecast(MIXED, needed, 0, 0.0257, cost).net_bits > 0
+    assert forecast(MIXED, int(0.97 * needed), 0, 0.0257, cost).net_bits <= 0
 
 
 @pytest.mark.parametrize(("detections", "rate"), [(50_000, 0.04), (10**6, 0.0), (10**6, 0.08), (10**8, 0.02)])
@@ -79,5 +79,5 @@ def test_the_shortest_block():
 
 
 def test_the_daemons_path_does_not_import_scipy():
-    code = "import sys, common.security.outlook; sys.exit('scipy' in sys.modules)"
+    code = "import sys, qkdpost.common.planning.forecast; sys.exit('scipy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

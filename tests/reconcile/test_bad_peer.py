@@ -24,11 +24,8 @@ def sides(method="cascade", bits=20_000, seed=0, **changes):
     rng = np.random.default_rng(seed)
     task = replace(make_task(rng, method, (bits // 4, bits - bits // 4), 0.04), **changes)
     string = random_string(rng, bits)
-    return (
-        task,
-        AliceReconciler(task, string),
-        BobReconciler(task, string ^ independent(rng, bits, rng.choice([0.001, 0.04]))),
-    )
+    errors = independent(rng, bits, rng.choice([0.001, 0.04]))
+    return task, AliceReconciler(task, string), BobReconciler(task, string ^ errors)
 
 
 def damaged(rng, message):

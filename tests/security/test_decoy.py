@@ -6,7 +6,7 @@ import mpmath
 import pytest
 
 from qkdpost.common.errors import InputError
-from qkdpost.common.planning.forecast import Outlook, best_bias, detections_needed, outlook
+from qkdpost.common.planning.forecast import Forecast, best_bias, detections_needed, forecast
 from qkdpost.common.security.budget import DEFAULT_EPSILON, Budget, zeta_of
 from qkdpost.common.security.counts import Counts, entropy
 from qkdpost.common.security.decoy import Decoy, decoy_length
@@ -51,7 +51,7 @@ def test_the_strict_length_is_that_of_the_proof(laser, seen):
 @pytest.mark.parametrize("epsilon", [1e-40, DEFAULT_EPSILON, 1e-7, 0.5])
 def test_the_block_stays_within_its_zeta(epsilon):
     budget = Budget(epsilon)
-    length = Decoy(budget, "strict", *TWO).key_length(TWO_COUNTS)
+    length = Decoy(budget, "strict", Laser(*TWO)).key_length(TWO_COUNTS)
     assert 0.999 * zeta_of(epsilon) < zeta_of(length.epsilon + budget.tags) + length.zeta <= zeta_of(epsilon)
 
 
@@ -84,7 +84,7 @@ def test_the_sampling_bound_is_worst_at_the_fewest_bits_and_the_most_errors():
 @pytest.mark.parametrize(("laser", "seen"), LINKS)
 def test_zero_errors_give_a_number(laser, seen, bound):
     quiet = Counts.by_intensity(Counts(each.n_x, each.n_z, 0, 0) for each in seen.intensities)
-    length = Decoy(BUDGET, bound, *laser).key_length(quiet)
+    length = Decoy(BUDGET, bound, Laser(*laser)).key_length(quiet)
     assert 0.98 * length.photons.s_x1 < length.key_bits < length.photons.s_x1
 
 
@@ -104,7 +104,7 @@ def test_zero_errors_give_a_number(laser, seen, bound):
     ],
 )
 def test_no_key_has_a_reason(seen, reason, bound):
-    length = Decoy(BUDGET, bound, *TWO).key_length(seen)
+    length = Decoy(BUDGET, bound, Laser(*TWO)).key_length(seen)
     assert length.key_bits == 0
     assert reason in length.reason
 
@@ -116,7 +116,7 @@ def test_any_counts_give_a_length_or_a_reason(bound):
         laser = rng.choice([TWO, ONE])
         bits = [[int(10 ** rng.uniform(-1, 12)) for _ in laser[0]] for _ in "xz"]
         seen = counts(*bits, *([int(n * rng.random() ** 6) for n in basis] for basis in bits))
-        length = Decoy(Budget(10 ** -rng.uniform(0.31, 39)), bound, *laser).key_length(seen)
+        length = Decoy(Budget(10 ** -rng.uniform(0.31, 39)), bound, Laser(*laser)).key_length(seen)
         assert 0 <= length.key_bits <= seen.n_x
         assert bool(length.reason) == (length.key_bits == 0)
 
@@ -137,33 +137,33 @@ def test_any_counts_give_a_length_or_a_reason(bound):
 )
 def test_bad_intensities_are_named(intensities, probabilities, named):
     with pytest.raises(InputError, match=named):
-        Decoy(BUDGET, "strict", intensities, probabilities)
+        Decoy(BUDGET, "strict", Laser(intensities, probabilities))
 
 
 def test_counts_must_fit_the_intensities():
     with pytest.raises(InputError, match="counts for 2"):
-        Decoy(BUDGET, "strict", *TWO).key_length(ONE_COUNTS)
+        Decoy(BUDGET, "strict", Laser(*TWO)).key_length(ONE_COUNTS)
     with pytest.raises(InputError, match="adds up to"):
         replace(TWO_COUNTS, errors_z=0)
 
 
 @pytest.mark.parametrize(("laser", "seen"), LINKS)
-def test_the_outlook_keeps_x_or_nothing(laser, seen):
-    analysis, rate = Decoy(BUDGET, "strict", *laser), seen.errors_x / seen.n_x
+def test_the_forecast_keeps_x_or_nothing(laser, seen):
+    analysis, rate = Decoy(BUDGET, "strict", Laser(*laser)), seen.errors_x / seen.n_x
     sizes = [(each.n_x, each.n_z) for each in seen.intensities]
-    ahead = outlook(analysis, seen.n_x, seen.n_z, rate, cost, sizes)
+    ahead = forecast(analysis, seen.n_x, seen.n_z, rate, cost, sizes)
     assert (ahead.keep_x, ahead.keep_z) == (True, False)
     net_bits = analysis.key_length(replace(seen, leaked_bits=0)).key_bits - cost(seen.n_x, rate)
     assert ahead.net_bits == pytest.approx(net_bits, rel=0.1)
     assert rate < ahead.hopeless_error_rate < 0.06
     split = [(10**7, 10**6), (10**5, 10**4), (0, 0)][: len(sizes)]
-    assert outlook(analysis, 10_100_000, 1_010_000, rate, cost, split) == Outlook(False, False, 0.0, 0.0)
+    assert forecast(analysis, 10_100_000, 1_010_000, rate, cost, split) == Forecast(False, False, 0.0, 0.0)
 
 
 @pytest.mark.parametrize("laser", [TWO, ONE])
 def test_the_best_bias_and_the_shortest_block(laser):
-    analysis = Decoy(BUDGET, "strict", *laser)
-    scan = max(outlook(analysis, 1000 * p**2, 1000 * (100 - p) ** 2, 0.02, cost).net_bits for p in range(70, 96))
+    analysis = Decoy(BUDGET, "strict", Laser(*laser))
+    scan = max(forecast(analysis, 1000 * p**2, 1000 * (100 - p) ** 2, 0.02, cost).net_bits for p in range(70, 96))
     assert best_bias(analysis, 10**7, 0.02, cost)[1] == pytest.approx(scan, rel=0.005)
     needed = detections_needed(analysis, 0.02, cost)
     assert best_bias(analysis, needed, 0.02, cost)[1] > 0 == best_bias(analysis, int(0.9 * needed), 0.02, cost)[1]

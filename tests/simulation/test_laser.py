@@ -77,7 +77,7 @@ def test_the_bounds_hold_for_the_true_photon_numbers(laser, figures):
 
 @pytest.mark.parametrize("laser", [TWO, ONE])
 def test_splitting_leaves_no_key_at_a_normal_error_rate(laser):
-    analysis = Decoy(Budget(DEFAULT_EPSILON), "strict", laser.intensities, laser.probabilities)
+    analysis = Decoy(Budget(DEFAULT_EPSILON), "strict", laser)
     honest, attacked = (block(line(splitting_fraction=part), laser, 10**6)[0] for part in (0, 1))
     assert attacked.errors_x / attacked.n_x == pytest.approx(honest.errors_x / honest.n_x, rel=0.05)
     assert analysis.key_length(honest).key_bits > 80_000
