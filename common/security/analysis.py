@@ -21,7 +21,7 @@ from qkdpost.common.security.counts import (
     leak_reason,
 )
 from qkdpost.common.security.hardware import IdealReceiver
-from qkdpost.common.security.receiver import estimates, ideal_phase_error_rate, ideal_receiver
+from qkdpost.common.security.receiver import estimate_count, ideal_phase_error_rate, ideal_receiver
 from qkdpost.common.security.sampling import published_phase_rate, strict_phase_errors
 
 
@@ -75,22 +75,22 @@ class PerBasis:
         if counts.n_x + counts.n_z and not (counts.n_x and counts.n_z):
             return KeyLength(0, empty_basis_reason(counts), 0.0, None, None)
         if counts.kept_bits and not counts.hardware.is_ideal:
-            ideal, epsilon = _equalized(self.budget, counts)
+            ideal, epsilon = _ideal_receiver_and_epsilon(self.budget, counts)
             x, z, changed = ideal.x, ideal.z, ideal.changed
             rate_x = ideal_phase_error_rate(x, z, counts.errors_z, changed, epsilon) if counts.keep_x else None
             rate_z = ideal_phase_error_rate(z, x, counts.errors_x, changed, epsilon) if counts.keep_z else None
-            return _amplified_imperfect(self.budget, counts, ideal, rate_x, rate_z)
+            return _imperfect_length(self.budget, counts, ideal, rate_x, rate_z)
 
-        def rate(bits: int, sample_bits: int, sample_errors: int) -> float | None:
-            if not bits:
+        def rate(keep: bool, bits: int, sample_bits: int, sample_errors: int) -> float | None:
+            if not (keep and bits):
                 return None
             # `Finite:PhFail`. Shares in proportion to the bits are close to the best, and blind to the errors.
             epsilon = self.budget.phase * (bits / counts.kept_bits)
             return phase_error_rate(self.bound, sample_bits, sample_errors, bits, epsilon)
 
-        rate_x = rate(counts.n_x * counts.keep_x, counts.n_z, counts.errors_z)
-        rate_z = rate(counts.n_z * counts.keep_z, counts.n_x, counts.errors_x)
-        return _amplified(self.budget, self.bound, counts, rate_x, rate_z)
+        rate_x = rate(counts.keep_x, counts.n_x, counts.n_z, counts.errors_z)
+        rate_z = rate(counts.keep_z, counts.n_z, counts.n_x, counts.errors_x)
+        return _length(self.budget, self.bound, counts, rate_x, rate_z)
 
 
 @dataclass(frozen=True)
@@ -120,15 +120,15 @@ class MixedBases:
         if counts.n_z:
             raise InputError(f"with mixed bases all bits are counted in n_x, so n_z must be 0, not {counts.n_z}")
         if not counts.kept_bits:
-            return _amplified(self.budget, self.bound, counts, None, None)
+            return _length(self.budget, self.bound, counts, None, None)
         if counts.hardware.is_ideal:
             rate = self._phase_error_rate(self.bound, counts.n_x, counts.errors_x, self.budget.phase)
-            return _amplified(self.budget, self.bound, counts, rate, None)
-        ideal, epsilon = _equalized(self.budget, counts)
+            return _length(self.budget, self.bound, counts, rate, None)
+        ideal, epsilon = _ideal_receiver_and_epsilon(self.budget, counts)
         errors = min(counts.n_x, counts.errors_x + ideal.changed)
         # All phase errors of the block may lie in the bits that are left.
         phase_errors = counts.n_x * self._phase_error_rate("strict", counts.n_x, errors, epsilon)
-        return _amplified_imperfect(self.budget, counts, ideal, min(1.0, phase_errors / max(ideal.x.bits, 1)), None)
+        return _imperfect_length(self.budget, counts, ideal, min(1.0, phase_errors / max(ideal.x.bits, 1)), None)
 
     def _phase_error_rate(self, bound: Bound, bits: int, errors: int, epsilon: float) -> float:
         if bound == "strict" and self.alpha == 1:
@@ -140,7 +140,7 @@ class MixedBases:
         return min(1.0, self.alpha * errors / bits + (1 + self.alpha) * delta)
 
 
-def _amplified(budget: Budget, bound: Bound, counts: Counts, rate_x: float | None, rate_z: float | None) -> KeyLength:
+def _length(budget: Budget, bound: Bound, counts: Counts, rate_x: float | None, rate_z: float | None) -> KeyLength:
     """`Finite:PAkey`, less the parities that were sent in the clear."""
     bases = [(bits, rate) for bits, rate in ((counts.n_x, rate_x), (counts.n_z, rate_z)) if rate is not None]
     if not bases:
@@ -152,17 +152,18 @@ def _amplified(budget: Budget, bound: Bound, counts: Counts, rate_x: float | Non
     return KeyLength(*_less_leak(counts, secret_bits, bases), epsilon, rate_x, rate_z, zeta_of(epsilon))
 
 
-def _equalized(budget: Budget, counts: Counts) -> tuple[IdealReceiver, float]:
+def _ideal_receiver_and_epsilon(budget: Budget, counts: Counts) -> tuple[IdealReceiver, float]:
     """The ideal receiver, and the ε_ph of one kept basis."""
     split = TraceBudget(budget.epsilon_sec)
     singles, errors = (counts.n_x, counts.n_z), (counts.errors_x, counts.errors_z)
-    ideal = ideal_receiver(counts, singles, errors, 1, split.estimate(estimates(counts.hardware)))
+    ideal = ideal_receiver(counts, singles, errors, 1, split.estimate(estimate_count(counts.hardware)))
     # d depends on the data, so the sampling bound must hold for every value that it can take.
     values = max(counts.hardware.detections, counts.kept_bits) + 1
-    return ideal, split.phase / values / (bool(counts.keep_x) + bool(counts.keep_z and counts.n_z))
+    kept_bases = 2 if counts.keep_x and counts.keep_z and counts.n_z else 1
+    return ideal, split.phase / values / kept_bases
 
 
-def _amplified_imperfect(
+def _imperfect_length(
     budget: Budget, counts: Counts, ideal: IdealReceiver, rate_x: float | None, rate_z: float | None
 ) -> KeyLength:
     """l by the uncertainty relation, as for decoy states: the paper's own sum has no place for what Eve is given."""

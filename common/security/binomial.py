@@ -10,8 +10,10 @@ _MARGIN = 1e-6
 @lru_cache(1024)  # A planner asks the same of every bias that it tries.
 def most_successes(trials: int, chance: float, epsilon: float) -> int:
     """U(n, π): the least u with Pr{Bin(n, π) > u} <= ε."""
-    if chance <= 0 or chance >= 1:
-        return trials if chance >= 1 else 0
+    if chance <= 0:
+        return 0
+    if chance >= 1:
+        return trials
     return bisect_left(
         range(trials), True, int(trials * chance), key=lambda u: _is_rare(u + 1, trials, chance, epsilon)
     )

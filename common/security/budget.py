@@ -50,7 +50,9 @@ def target_epsilon(epsilon: float | None, zeta: float | None) -> float:
     """The ε of a user who may set either, or neither."""
     if epsilon is not None and zeta is not None:
         raise InputError("set either zeta or epsilon, not both")
-    return epsilon_of(zeta) if zeta is not None else DEFAULT_EPSILON if epsilon is None else epsilon
+    if zeta is not None:
+        return epsilon_of(zeta)
+    return DEFAULT_EPSILON if epsilon is None else epsilon
 
 
 def forgery_probability(hashed_bits: int, tag_bits: int) -> float:

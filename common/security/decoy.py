@@ -12,7 +12,7 @@ from qkdpost.common.security.budget import Budget, TraceBudget
 from qkdpost.common.security.counts import ROUNDING_SHARE, Bound, Counts, KeyLength, check_bound, entropy, leak_reason
 from qkdpost.common.security.hardware import IdealReceiver
 from qkdpost.common.security.photons import Laser, PhotonBounds, photon_bounds
-from qkdpost.common.security.receiver import estimates, ideal_phase_error_rate, ideal_receiver
+from qkdpost.common.security.receiver import estimate_count, ideal_phase_error_rate, ideal_receiver
 
 # The printed proofs split ε_sec into this many equal parts, by the number of intensities.
 _PUBLISHED_PARTS = {3: 21, 2: 19}
@@ -69,26 +69,26 @@ def decoy_length(
     for name, epsilon in (("eps_sec", epsilon_sec), ("eps_cor", epsilon_cor)):
         if epsilon is not None and not MIN_EPSILON_SEC <= epsilon < 1:
             raise InputError(f"{name} must be from {MIN_EPSILON_SEC:g} to below 1, not {epsilon}")
-    if not counts.n_x or not counts.n_z:
-        empty = f"the {'Z' if counts.n_x else 'X'} basis is empty, and a decoy link needs both"
-    else:
-        empty = "" if counts.keep_x or counts.keep_z else "X is not kept, and neither is Z"
+    empty_basis = "Z" if counts.n_x else "X"  # if one is; named before they are swapped
     key_is_z = counts.keep_z and not counts.keep_x
     if key_is_z:
         counts = counts.swapped()
     # The papers have no formula for imperfect hardware.
     as_printed = bound == "published" and counts.hardware.is_ideal and laser.is_exact
-    photons, rate, secret, ideal = (_published if as_printed else _strict)(laser, counts, epsilon_sec)
+    formula = _published if as_printed else _strict
+    photons, rate, secret, ideal = formula(laser, counts, epsilon_sec)
     secret_bits = math.floor(secret - (math.log2(2 / epsilon_cor) if epsilon_cor else 0))
 
-    if empty:
-        reason = empty
+    if not counts.n_x or not counts.n_z:
+        reason = f"the {empty_basis} basis is empty, and a decoy link needs both"
+    elif not counts.keep_x:
+        reason = "X is not kept, and neither is Z"
     elif photons.s_x1 < 1 or photons.s_z1 < 1:
         reason = (
             "the counts of the intensities do not show that any single photon arrived: the block is too short, the "
             "intensities are not as declared, or someone lets only pulses of several photons through"
         )
-    elif _crossed(photons, counts):
+    elif _bounds_cross(photons, counts):
         reason = (
             "the bounds cross: no channel gives these counts at the declared intensities; check the intensities, "
             "their probabilities and their order"
@@ -110,13 +110,13 @@ def decoy_length(
     return DecoyLength(key_bits, reason, 0.0, rate_x, rate_z, epsilon_sec + (epsilon_cor or 0), ideal, photons=photons)
 
 
-def _crossed(photons: PhotonBounds, counts: Counts) -> bool:
+def _bounds_cross(photons: PhotonBounds, counts: Counts) -> bool:
     return photons.v_z1 < 0 or photons.s_x0 + photons.s_x1 > counts.n_x or photons.s_z1 > counts.n_z
 
 
 def _strict(laser: Laser, counts: Counts, epsilon_sec: float) -> _Secret:
     split, hardware = TraceBudget(epsilon_sec), counts.hardware
-    epsilon = split.estimate(estimates(hardware))
+    epsilon = split.estimate(estimate_count(hardware))
     photons = photon_bounds(laser, "strict", counts, epsilon)
     singles, v_z1 = (math.floor(photons.s_x1), math.floor(photons.s_z1)), math.ceil(photons.v_z1)
     ideal = ideal_receiver(counts, singles, (counts.errors_x, max(v_z1, 0)), laser.most_tau(1), epsilon)
@@ -127,9 +127,9 @@ def _strict(laser: Laser, counts: Counts, epsilon_sec: float) -> _Secret:
         epsilon_ph /= max(hardware.detections, counts.n_x) + 1
     elif len(laser.intensities) == 2:
         epsilon_ph /= counts.n_x + 1
-    rate = (
-        0.5 if _crossed(photons, counts) else ideal_phase_error_rate(ideal.x, ideal.z, v_z1, ideal.changed, epsilon_ph)
-    )
+    rate = 0.5
+    if not _bounds_cross(photons, counts):
+        rate = ideal_phase_error_rate(ideal.x, ideal.z, v_z1, ideal.changed, epsilon_ph)
 
     vacuum_bits = math.floor(photons.s_x0) if hardware.source_ratio == 1 else 0
     # The price of a key of variable length: the errors in X of each intensity, and the size of the leak, are public.

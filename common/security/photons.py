@@ -66,8 +66,7 @@ class Laser:
             raise InputError(f"each of the {len(mu)} intensities needs a range, and these go {ranges}")
         if not all(0 <= low[k] <= mu[k] <= high[k] <= MAX_INTENSITY for k in range(len(mu))):
             raise InputError(f"the intensities {list(mu)} must lie within their ranges, which go {ranges}")
-        gaps = [low[-2] - high[-1]] + ([low[0] - high[1] - low[2]] if len(mu) == 3 else [])
-        if min(gaps) < MIN_GAP:
+        if low[-2] - high[-1] < MIN_GAP or (len(mu) == 3 and low[0] - high[1] - low[2] < MIN_GAP):
             raise InputError(
                 f"the ranges of the intensities, {ranges}, are too wide: they must not overlap, and the strongest "
                 "must stay above the other two together"

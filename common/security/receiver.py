@@ -16,13 +16,19 @@ from qkdpost.common.security.sampling import strict_phase_errors
 _BITS_PER_CHANGE = 5
 
 
-def estimates(hardware: Hardware) -> int:
+def estimate_count(hardware: Hardware) -> int:
     """How many one-sided bounds `ideal_receiver` rests on."""
-    count = 3 * (hardware.ratio < 1) + 3 * (hardware.dark > 0)
+    count = 0
+    if hardware.ratio < 1:
+        count += 3  # A, d_X and d_Z
+    if hardware.dark > 0:
+        count += 3  # A, D_X and D_Z
     for splitter in hardware.splitters:
         count += 2  # B_X and B_Z
-        count += 4 * (splitter.x_share is None)  # q_X and q_Z, and the dark counts among the clicks that show them
-        count += not hardware.dark_is_whole  # the dark counts of the weaker arm
+        if splitter.x_share is None:
+            count += 4  # q_X and q_Z, and the dark counts among the clicks that show them
+        if not hardware.dark_is_whole:
+            count += 1  # the dark counts of the weaker arm
     return count
 
 
