@@ -10,7 +10,7 @@ from typing import Literal
 
 from qkdpost.common.errors import InputError
 from qkdpost.common.planning.experiment import Experiment, Plan
-from qkdpost.common.planning.measured import Unsifted
+from qkdpost.common.planning.measured import UnsiftedCounts
 from qkdpost.common.planning.plan import plan
 from qkdpost.common.security.analysis import PerBasis
 from qkdpost.common.security.budget import DEFAULT_ZETA, Budget, target_epsilon
@@ -73,7 +73,7 @@ def key_length(
     imperfections = Imperfections.model_validate(imperfections)
     imperfections.check_fits(False, bound)
     block = Counts(n_x, n_z, errors_x, errors_z, key_basis != "Z", key_basis != "X", leaked_bits)
-    unsifted = Unsifted(detections, multi_clicks, pulses, cross_x, cross_z)
+    unsifted = UnsiftedCounts(detections, multi_clicks, pulses, cross_x, cross_z)
     hardware = unsifted.hardware(imperfections, block.n_x + block.n_z)
     hash_bits = math.ceil(math.log2(2 / eps_cor)) if eps_cor else 0
     analysis = PerBasis(Budget(target_epsilon(epsilon, zeta)), bound)
@@ -120,7 +120,7 @@ def decoy_key_length(
         if len(counts) != len(mu):
             raise InputError(f"{name} needs a count for each of the {len(mu)} intensities, and has {len(counts)}")
     block = Counts.by_intensity(map(Counts, n_x, n_z, m_x, m_z), leak_ec, key_basis == "X")
-    unsifted = Unsifted(detections, multi_clicks, pulses, cross_x, cross_z)
+    unsifted = UnsiftedCounts(detections, multi_clicks, pulses, cross_x, cross_z)
     hardware = unsifted.hardware(imperfections, block.n_x + block.n_z)
     length = decoy_length(laser, bound, replace(block, hardware=hardware), eps_sec, eps_cor)
     if not length.reason:

@@ -15,12 +15,12 @@ from qkdpost.common.security.hardware import Hardware
 
 MIN_BLOCK_TAGS = 32  # above the floor, in each direction: the fixed messages, and a short reconciliation
 
-# For sizing only, so they err on the dear side.
+# For sizing only, so they overestimate the cost.
 WORST_EFFICIENCY = 1.25
 LEAST_ERROR_RATE = 0.005
 SAMPLE_AND_HASH_BITS = 2048
 RESERVE_BLOCKS = 3  # the parity lane grows until it can pay for this many full blocks
-LAST_STAKE = 0.9
+MAX_LANE_SHARE = 0.9
 SIZE_MARGIN = 1.25  # over the shortest block that gives key
 
 TOP_UP_ADVICE = "add pre-shared key at both sites with `qkdpost top-up`"
@@ -76,14 +76,14 @@ class Sizer:
         return full and spare_tags(levels, self.costs.tag_bits) > 32 * MIN_BLOCK_TAGS
 
     def size(self, state: PoolState, levels: Levels, fixed_p_x: float | None, halvings: int) -> int:
-        """A block stakes half the parity lane, halved so many times again; more only to get any key."""
+        """A block may spend half the parity lane, halved `halvings` times more. It takes more only to get any key."""
         check_tags(levels, self.costs.tag_bits)
-        stakes = [2.0**-n for n in range(halvings + 1, 0, -1)] + [LAST_STAKE]
+        shares = [2.0**-n for n in range(halvings + 1, 0, -1)] + [MAX_LANE_SHARE]
         p_x = None if fixed_p_x is None else round(fixed_p_x, 2)
         # The last rate seen may have been a disturbance that is over. Only a block can tell.
         for rate in (self.error_rate(state), self.expected_error_rate, self.expected_error_rate / 2):
-            for stake in stakes:
-                size = self._affordable(levels[Lane.PARITIES] * stake, rate, p_x)
+            for share in shares:
+                size = self._affordable(levels[Lane.PARITIES] * share, rate, p_x)
                 if size == self.full_size:
                     return size
                 shortest = detections_needed(self.analysis, rate, self.costs, p_x, self.hardware, self.key_basis)

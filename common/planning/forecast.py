@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from qkdpost.common.bb84 import KeyBasis, sifted_sizes
-from qkdpost.common.planning.search import least_detections, peak_bias
+from qkdpost.common.planning.search import least_detections, maximize_over_bias
 from qkdpost.common.security.analysis import Analysis, MixedBases
 from qkdpost.common.security.counts import Counts
 from qkdpost.common.security.decoy import Decoy
@@ -139,7 +139,7 @@ def best_bias(
             # Where l is held at 0, the cost alone would lead the search astray.
             return key_bits - cost_bits if key_bits else -math.inf
 
-        p_x = 0.5 if isinstance(analysis, MixedBases) else peak_bias(net_bits, detections)
+        p_x = 0.5 if isinstance(analysis, MixedBases) else maximize_over_bias(net_bits, detections)
         return net_bits(p_x), p_x
 
     net_bits, p_x = max(map(best_for, [_ONLY_X] if isinstance(analysis, Decoy) else [_BOTH, _ONLY_X]))

@@ -17,7 +17,7 @@ _MEANINGS = {
 
 
 @dataclass(frozen=True)
-class Unsifted:
+class UnsiftedCounts:
     """None stands for a count that was not given."""
 
     detections: int | None

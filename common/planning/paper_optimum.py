@@ -5,10 +5,11 @@ It counts the paper's four tags. A daemon tags every message; `forecast` plans w
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 from qkdpost.common.bb84 import sifted_sizes
 from qkdpost.common.errors import InputError
-from qkdpost.common.planning.search import MAX_DETECTIONS, peak, peak_bias
+from qkdpost.common.planning.search import MAX_DETECTIONS, maximize, maximize_over_bias
 from qkdpost.common.security.analysis import phase_error_rate, secret_fraction
 from qkdpost.common.security.budget import DEFAULT_EPSILON, Budget, forgery_probability, zeta_of
 from qkdpost.common.security.counts import Bound, check_bound, entropy
@@ -23,14 +24,13 @@ _LOG_ODDS_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
-class Plan:
+class Optimum:
     detections: int
     qber: float
     p_x: float
     n_x: int
     n_z: int
-    keep_x: bool
-    keep_z: bool
+    kept_bits: int
     theta_x: float
     """The phase error rate of the Z bits is below qber + θ_x. 0 if they are not kept."""
     theta_z: float
@@ -48,11 +48,6 @@ class Plan:
     k_3: int
     reason: str
     """Why there is no net key; empty if there is."""
-
-    @property
-    def q_x(self) -> float:
-        """The share of X among the sifted bits."""
-        return self.p_x**2 / (self.p_x**2 + (1 - self.p_x) ** 2)
 
 
 @dataclass(frozen=True)
@@ -99,30 +94,33 @@ class _Problem:
         return x.net_bits + z.net_bits if x.secret_bits + z.secret_bits else -math.inf
 
     def best_bias(self) -> float:
-        both = peak_bias(lambda p_x: self.net_bits(p_x, _by_bits(p_x)), self.detections, _BIAS_TOLERANCE)
-        only_x = peak_bias(lambda p_x: self.net_bits(p_x, 1), self.detections, _BIAS_TOLERANCE)
-        return both if self.net_bits(both, _by_bits(both)) >= self.net_bits(only_x, 1) else only_x
+        both = maximize_over_bias(
+            lambda p_x: self.net_bits(p_x, _sifted_x_share(p_x)), self.detections, _BIAS_TOLERANCE
+        )
+        only_x = maximize_over_bias(lambda p_x: self.net_bits(p_x, 1), self.detections, _BIAS_TOLERANCE)
+        return both if self.net_bits(both, _sifted_x_share(both)) >= self.net_bits(only_x, 1) else only_x
 
     def best_share(self, p_x: float) -> float:
         def share(log_odds: float) -> float:
             return 1 / (1 + math.exp(-log_odds))
 
-        log_odds = peak(lambda t: self.net_bits(p_x, share(t)), -_MAX_LOG_ODDS, _MAX_LOG_ODDS, _LOG_ODDS_TOLERANCE)
-        return max(_by_bits(p_x), 1, 0, share(log_odds), key=lambda share_x: self.net_bits(p_x, share_x))
+        log_odds = maximize(lambda t: self.net_bits(p_x, share(t)), -_MAX_LOG_ODDS, _MAX_LOG_ODDS, _LOG_ODDS_TOLERANCE)
+        return max(_sifted_x_share(p_x), 1, 0, share(log_odds), key=lambda share_x: self.net_bits(p_x, share_x))
 
 
-def _by_bits(p_x: float) -> float:
+def _sifted_x_share(p_x: float) -> float:
     return p_x**2 / (p_x**2 + (1 - p_x) ** 2)
 
 
-def plan(
+@lru_cache(256)  # The search for the shortest block takes most of a plan's time, and a sweep repeats it.
+def optimize(
     detections: float,
     qber: float,
     epsilon: float = DEFAULT_EPSILON,
     efficiency: float = DEFAULT_EFFICIENCY,
     bound: Bound = "strict",
     p_x: float | None = None,
-) -> Plan:
+) -> Optimum:
     """The most net key from a block of `detections`, at the best bias or at `p_x`, failing with at most `epsilon`."""
     _check(detections, qber, epsilon, efficiency, bound, p_x)
     n = round(detections)
@@ -155,14 +153,13 @@ def plan(
         )
     else:
         reason = f"{n:,} detections are too few for a key at this error rate, bias and epsilon"
-    return Plan(
+    return Optimum(
         detections=n,
         qber=qber,
         p_x=p_x,
         n_x=n_x,
         n_z=n_z,
-        keep_x=x.secret_bits > 0,
-        keep_z=z.secret_bits > 0,
+        kept_bits=sum(bits for bits, basis in ((n_x, x), (n_z, z)) if basis.secret_bits > 0),
         theta_x=z.theta,
         theta_z=x.theta,
         key_bits=key_bits,

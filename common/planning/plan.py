@@ -2,24 +2,12 @@
 
 import math
 
-from qkdpost.common.planning.blocks import ImperfectSinglePhotons, PaperSinglePhotons, SinglePhotons, WeakPulses
 from qkdpost.common.planning.experiment import Experiment, Plan
-from qkdpost.common.planning.planned_costs import Tariff
-from qkdpost.common.planning.receiver import Receiver
+from qkdpost.common.planning.optimizers import optimizer_for
 from qkdpost.common.security.budget import zeta_of
 
-# The part of the parity lane that a daemon stakes on one block, unless it is short of key.
-_USUAL_STAKE = 0.5
 # A first block is this much longer than the shortest, so that chance does not take its net key away.
 _START_MARGIN = 2
-
-
-def _model_of(experiment: Experiment) -> SinglePhotons | ImperfectSinglePhotons | WeakPulses:
-    if experiment.source != "single-photon":
-        return WeakPulses(experiment)
-    if not experiment.is_as_in_the_papers:
-        return ImperfectSinglePhotons(experiment)
-    return PaperSinglePhotons(experiment) if experiment.efficiency else SinglePhotons(experiment)
 
 
 def plan(experiment: Experiment) -> Plan:
@@ -28,15 +16,17 @@ def plan(experiment: Experiment) -> Plan:
     >>> round(plan(Experiment(detections=1e7, qber=0.04, epsilon=1e-7, efficiency=1)).p_x, 2)
     0.96
     """
-    model, detections = _model_of(experiment), round(experiment.detections)
-    block = model.block(detections)
-    shortest = model.shortest(block, experiment.fixed_p_x)
+    optimizer, detections = optimizer_for(experiment), round(experiment.detections)
+    block = optimizer.best_block(detections)
+    shortest = optimizer.shortest(block, experiment.fixed_p_x)
     if shortest and shortest > detections:  # A link that is set up for longer blocks has longer tags.
-        shortest = _model_of(experiment.changed(detections=shortest)).shortest(block, experiment.fixed_p_x)
+        shortest = optimizer_for(experiment.changed(detections=shortest)).shortest(block, experiment.fixed_p_x)
     net_bits = max(0, block.net_bits)
-    leaked_bits = block.bill.answer_bits + block.bill.parity_bits * (experiment.parities == "clear")
+    leaked_bits = block.cost.answer_bits
+    if experiment.parities == "clear":
+        leaked_bits += block.cost.parity_bits
     pulses = detections / block.detections_per_pulse
-    clicks = Receiver(experiment).expected(detections, block.p_x, block.laser)
+    clicks = optimizer.clicks.expected(detections, block.p_x, block.laser)
     seconds = pulses / experiment.pulses_per_second
 
     pre_shared_bits = least_pre_shared_bits = None
@@ -44,10 +34,9 @@ def plan(experiment: Experiment) -> Plan:
         reason = ""
         shortest = min(shortest or detections, detections)
         # Hardware keeps its bias while the blocks grow, so its first block is longer than the shortest.
-        first = min(detections, _START_MARGIN * (model.shortest(block, block.p_x) or detections))
-        tariff = Tariff(experiment)
-        pre_shared_bits = tariff.pre_shared_bits(detections, block.qber, _USUAL_STAKE)
-        least_pre_shared_bits = tariff.pre_shared_bits(first, block.qber, _USUAL_STAKE)
+        first = min(detections, _START_MARGIN * (optimizer.shortest(block, block.p_x) or detections))
+        pre_shared_bits = optimizer.costs.pre_shared_bits(detections, block.qber)
+        least_pre_shared_bits = optimizer.costs.pre_shared_bits(first, block.qber)
     elif shortest is None:
         causes = "settings" if experiment.is_ideal else "imperfections"
         reason = f"with these {causes} and an error rate of {block.qber:.2%}, no block is long enough for a key"
@@ -65,10 +54,10 @@ def plan(experiment: Experiment) -> Plan:
         theta_x=block.theta_x,
         theta_z=block.theta_z,
         key_bits=max(0, block.secret_bits - leaked_bits),
-        parity_bits=block.bill.parity_bits,
-        tag_bits=block.bill.tag_bits,
+        parity_bits=block.cost.parity_bits,
+        tag_bits=block.cost.tag_bits,
         net_bits=net_bits,
-        asymptotic_bits=max(0, math.floor(detections * model.asymptotic_fraction(block))),
+        asymptotic_bits=max(0, math.floor(detections * optimizer.asymptotic_fraction(block))),
         bits_per_pulse=net_bits / pulses,
         bits_per_second=net_bits / seconds,
         block_seconds=seconds,

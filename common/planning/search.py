@@ -9,7 +9,7 @@ MAX_DETECTIONS = 10**13
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def peak(value: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
+def maximize(value: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
     """Where a function with one peak is highest, by golden sections. Ties go towards `low`."""
     left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
     at_left, at_right = value(left), value(right)
@@ -25,34 +25,34 @@ def peak(value: Callable[[float], float], low: float, high: float, tolerance: fl
     return left if at_left >= at_right else right
 
 
-def peak_bias(value: Callable[[float], float], detections: int, tolerance: float = 0.02) -> float:
+def maximize_over_bias(value: Callable[[float], float], detections: int, tolerance: float = 0.02) -> float:
     """The best p_x from 1/2 up to where one Z bit is left. `tolerance` is relative to 1 - p_x."""
     steepest = math.log(max(detections, 4) / 4) / 2
-    p_x = 1 - math.exp(-peak(lambda t: value(1 - math.exp(-t) / 2), 0, steepest, tolerance)) / 2
+    p_x = 1 - math.exp(-maximize(lambda t: value(1 - math.exp(-t) / 2), 0, steepest, tolerance)) / 2
     return max(0.5, p_x, key=value)
 
 
-def climb(value: Callable[[Sequence[float]], float], start: Sequence[float], tolerance: float) -> list[float]:
+def pattern_search(value: Callable[[Sequence[float]], float], start: Sequence[float], tolerance: float) -> list[float]:
     """A peak in the unit cube, by the pattern search of Hooke and Jeeves. Rounded counts have no slope to follow."""
 
-    def explore(point: list[float], height: float) -> tuple[list[float], float]:
+    def explore(point: list[float], at_point: float) -> tuple[list[float], float]:
         for axis in range(len(point)):
             for move in (step, -step):
                 trial = [*point[:axis], min(1, max(0, point[axis] + move)), *point[axis + 1 :]]
-                if (at_trial := value(trial)) > height:
-                    point, height = trial, at_trial
+                if (at_trial := value(trial)) > at_point:
+                    point, at_point = trial, at_trial
                     break
-        return point, height
+        return point, at_point
 
     best, at_best, step = list(start), value(start), 1 / 8
     while step > tolerance:
-        point, height = explore(best, at_best)
-        if height <= at_best:
+        point, at_point = explore(best, at_best)
+        if at_point <= at_best:
             step /= 2
-        while height > at_best:
-            ahead = [min(1, max(0, 2 * new - old)) for new, old in zip(point, best, strict=True)]
-            best, at_best = point, height
-            point, height = explore(ahead, value(ahead))
+        while at_point > at_best:
+            extrapolated = [min(1, max(0, 2 * new - old)) for new, old in zip(point, best, strict=True)]
+            best, at_best = point, at_point
+            point, at_point = explore(extrapolated, value(extrapolated))
     return best
 
 

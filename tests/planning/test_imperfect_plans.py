@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from qkdpost import Experiment, Imperfections, key_length, plan
-from qkdpost.common.planning.receiver import Receiver
+from qkdpost.common.planning.clicks import ClickModel
 from tests.planning.hardware import clicks
 
 FIXED = {"source": "decoy", "intensities": (0.5, 0.1, 0), "intensity_probabilities": (0.7, 0.2, 0.1), "p_x": 0.7}
@@ -18,7 +18,7 @@ def test_the_model_has_the_clicks_of_a_simulation(source, splitter_x_share):
     declared = {"efficiency_ratio": 0.8, "excess_dark_probability": 4e-3, "splitter_x_share": splitter_x_share}
     link = Experiment(**source, **line, **declared)
     laser = link.laser(link.intensities, link.intensity_probabilities) if link.intensities else None
-    expected = Receiver(link).expected(200_000, 0.7, laser)
+    expected = ClickModel(link).expected(200_000, 0.7, laser)
     alice, bob = clicks(link, link, expected.counts.hardware.pulses, seed=1)
     alice_x, in_x, in_z = alice.detectors < 4, bob.detectors & 3 > 0, bob.detectors > 3
     cross = in_x & in_z

@@ -3,11 +3,11 @@ import math
 import pytest
 
 from qkdpost.common.errors import InputError
-from qkdpost.common.planning.paper_optimum import plan
+from qkdpost.common.planning.paper_optimum import optimize
 
 
 def test_the_papers_example():
-    best = plan(1e7, 0.04, 1e-7, 1, "published")
+    best = optimize(1e7, 0.04, 1e-7, 1, "published")
     assert round(best.net_bits / 1e6, 2) == 4.41
     assert round(best.p_x, 2) == 0.96
     assert round(best.asymptotic_bits / 1e6, 2) == 5.15
@@ -19,13 +19,13 @@ def test_the_papers_example():
 
 
 def test_the_strict_bound_costs_little():
-    strict, published = (plan(1e7, 0.04, 1e-7, 1, bound).net_bits for bound in ("strict", "published"))
+    strict, published = (optimize(1e7, 0.04, 1e-7, 1, bound).net_bits for bound in ("strict", "published"))
     assert 0.997 * published < strict < published
 
 
 def test_the_papers_figures_on_bias():
     def at(detections, p_x=None):
-        return plan(detections, 0.04, 1e-7, 1, "published", p_x)
+        return optimize(detections, 0.04, 1e-7, 1, "published", p_x)
 
     assert at(1e6).net_bits > 1.5 * at(1e6, 0.5).net_bits
     assert at(1e12).p_x > 0.995
@@ -39,7 +39,7 @@ def test_the_papers_figures_on_bias():
     [(1, 0.0, "too few"), (1000, 0.04, "too few"), (1e7, 0.12, "no block"), (1e7, 0.5, "no block"), (1e6, 0.0, "")],
 )
 def test_edges(detections, qber, reason, bound):
-    best = plan(detections, qber, bound=bound)
+    best = optimize(detections, qber, bound=bound)
     assert reason in best.reason
     assert (best.net_bits == 0) == bool(reason)
     assert all(math.isfinite(value) and value >= 0 for value in vars(best).values() if not isinstance(value, str))
@@ -50,4 +50,4 @@ def test_edges(detections, qber, reason, bound):
 )
 def test_bad_input_is_named(bad):
     with pytest.raises(InputError, match=next(iter(bad))):
-        plan(**{"detections": 1e6, "qber": 0.04} | bad)
+        optimize(**{"detections": 1e6, "qber": 0.04} | bad)

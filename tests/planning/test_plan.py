@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from qkdpost import charts
-from qkdpost.common.planning.search import climb
+from qkdpost.common.planning.search import pattern_search
 from qkdpost.planning import Experiment, plan, sweep
 
 SOURCES = ["single-photon", "decoy", "one-decoy"]
@@ -104,7 +104,9 @@ def test_bad_input_is_named(bad, named):
 
 
 def test_the_search_follows_a_slanted_ridge():
-    top = climb(lambda at: -30 * (at[0] - at[1] - 0.2) ** 2 - (at[0] - 0.9) ** 2 + at[2], (0.1, 0.1, 0.5), 1e-4)
+    top = pattern_search(
+        lambda at: -30 * (at[0] - at[1] - 0.2) ** 2 - (at[0] - 0.9) ** 2 + at[2], (0.1, 0.1, 0.5), 1e-4
+    )
     assert top == pytest.approx([0.9, 0.7, 1], abs=0.01)
 
 

@@ -1,7 +1,7 @@
 """The counts that an average block shows behind Bob's receiver. docs/planning.md has the model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from qkdpost.common.errors import InputError
@@ -9,7 +9,6 @@ from qkdpost.common.planning.experiment import Experiment
 from qkdpost.common.planning.fibre import detections_and_errors, laser_arrival, transmittance
 from qkdpost.common.planning.search import MAX_DETECTIONS
 from qkdpost.common.security.counts import Counts
-from qkdpost.common.security.hardware import Hardware
 from qkdpost.common.security.photons import Laser
 
 # A line with fewer detections a pulse is not worth a plan, and its figures would underflow.
@@ -39,7 +38,7 @@ class _Pulse(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Expected:
+class ExpectedCounts:
     counts: Counts
     """Of single photons both bases are kept, and of a laser the key basis."""
     detections_per_pulse: float
@@ -51,11 +50,11 @@ class Expected:
     @property
     def qber(self) -> float:
         """Of the bits that are kept."""
-        z_share = self.counts.n_z * self.counts.keep_z / max(self.counts.kept_bits, 1)
+        z_share = self.counts.n_z / max(self.counts.kept_bits, 1) if self.counts.keep_z else 0
         return self.qber_x + (self.qber_z - self.qber_x) * z_share
 
 
-class Receiver:
+class ClickModel:
     """Bob switches his basis with Alice's bias, unless the experiment gives him a passive splitter."""
 
     def __init__(self, experiment: Experiment) -> None:
@@ -80,7 +79,7 @@ class Receiver:
             return MAX_DETECTIONS
         return min(MAX_DETECTIONS, math.floor(MAX_PULSES / 2 * detections_per_pulse))
 
-    def expected(self, detections: int, p_x: float, laser: Laser | None = None) -> Expected:
+    def expected(self, detections: int, p_x: float, laser: Laser | None = None) -> ExpectedCounts:
         shares = laser.probabilities if laser else (1.0,)
         pulses = [self._pulse(mu) for mu in laser.intensities] if laser else [self._pulse(None)]
         by_intensity = list(zip(shares, pulses, strict=True))
@@ -105,18 +104,15 @@ class Receiver:
         )
         cross_x, cross_z = round(p_x * cross), round((1 - p_x) * cross)
         multi_clicks = min(detections, cross_x + cross_z + round(doubles))
-        hardware = self._hardware(detections, multi_clicks, round(sent), (cross_x, cross_z), p_x)
+        declared = self._experiment.model_copy(update={"alice_p_x": p_x})  # The plan takes its bias as declared.
+        hardware = declared.hardware(detections, multi_clicks, round(sent), (cross_x, cross_z))
         if laser:
             counts = Counts.by_intensity(parts, keep_x=self._experiment.key_basis != "Z", hardware=hardware)
         else:
-            counts = Counts(parts[0].n_x, parts[0].n_z, parts[0].errors_x, parts[0].errors_z, hardware=hardware)
+            counts = replace(parts[0], hardware=hardware)
         qber_x = _qber([(p, each.x) for p, each in by_intensity])
         qber_z = _qber([(p, each.z) for p, each in by_intensity])
-        return Expected(counts, rate, qber_x, qber_z, cross_x, cross_z)
-
-    def _hardware(self, detections: int, multi: int, pulses: int, cross: tuple[int, int], p_x: float) -> Hardware:
-        """The plan takes it that its bias is declared."""
-        return self._experiment.model_copy(update={"alice_p_x": p_x}).hardware(detections, multi, pulses, cross)
+        return ExpectedCounts(counts, rate, qber_x, qber_z, cross_x, cross_z)
 
     def _pulse(self, intensity: float | None) -> _Pulse:
         """An intensity of None is one photon."""
