@@ -8,7 +8,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from io import BytesIO
@@ -22,7 +22,7 @@ from qkdpost.common.formats.cells import ArrayColumn, Block, Column, label
 from qkdpost.common.formats.origin import BLOCK_BYTES, Origin
 from qkdpost.common.formats.recording import Recording
 from qkdpost.common.formats.roles import is_header, names_a_role
-from qkdpost.common.formats.table import SAMPLE_ROWS, Table
+from qkdpost.common.formats.table import SAMPLE_ROWS, OtherArray, Table
 from qkdpost.common.formats.table_recording import open_table
 from qkdpost.common.site.layout import Layout
 from qkdpost.common.site.names import Format
@@ -32,7 +32,6 @@ ZIP_MAGIC = b"PK\x03\x04"
 MAX_HEADER_BYTES = 10_000  # numpy's own limit
 MAX_COLUMNS = 64
 MAX_CELL_BYTES = 256
-SCALAR_BYTES = 128 + 16  # numpy's header and one number
 _DAMAGE = (
     *(ValueError, TypeError, LookupError, SyntaxError, RuntimeError, OverflowError, EOFError, struct.error),
     *(tokenize.TokenError, zipfile.BadZipFile, zlib.error, lzma.LZMAError),
@@ -60,6 +59,11 @@ class _Vector:
                 if len(data := file.read(size)) < size:
                     raise EOFError("it is cut off")
                 yield np.ascontiguousarray(np.frombuffer(data, self.record)[self.part])
+
+    def sample(self) -> list[str]:
+        start = next(self.blocks(SAMPLE_ROWS))
+        column = ArrayColumn(start, str)
+        return [label(column.cell(row)) for row in range(start.size)]
 
 
 @contextmanager
@@ -92,7 +96,8 @@ def open_npz(origin: Origin, layout: Layout) -> Recording:
             yield array
 
     with origin.open() as file, _damage_named(origin.name):
-        members = [member for member in zipfile.ZipFile(file).infolist() if member.filename.endswith(".npy")]
+        files = [member for member in zipfile.ZipFile(file).infolist() if not member.is_dir()]
+    members = [member for member in files if member.filename.endswith(".npy")]
     if not 0 < len(members) <= MAX_COLUMNS:
         raise InputError(
             f"{origin.name} is a zip archive with {len(members)} arrays, and 1 to {MAX_COLUMNS} can be read; "
@@ -101,7 +106,7 @@ def open_npz(origin: Origin, layout: Layout) -> Recording:
     titles = [member.filename.removesuffix(".npy") for member in members]
     named = [is_header([title], layout) or names_a_role(title) for title in titles]
     vectors: list[_Vector] = []
-    unread = {}
+    unread = {member.filename: OtherArray((member.file_size,)) for member in files if member not in members}
     for member, title, needed in zip(members, titles, named, strict=True):
         where = f"{origin.name}, array '{printable(title, 40)}'"
         try:
@@ -115,17 +120,25 @@ def open_npz(origin: Origin, layout: Layout) -> Recording:
         if len(found) == 1 or len(members) == 1:
             vectors += found
         else:
-            unread[title] = member.file_size > SCALAR_BYTES
+            shape: tuple[int, ...] = (member.file_size,)
+            with suppress(InputError):
+                shape = _header(partial(opener, member))[0]
+            unread[title] = OtherArray(shape, [vector.sample() for vector in found])
     return _open(origin.name, "npz", vectors, layout, unread)
 
 
-def _vectors(name: str, opener: Opener, size: int, title: str = "") -> list[_Vector]:
+def _header(opener: Opener) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:
+    """The shape, whether the array is stored by columns, the type, and the header's length."""
     with opener() as file, warnings.catch_warnings(action="ignore"):
         start = BytesIO(file.read(MAX_HEADER_BYTES))
         old = np.lib.format.read_magic(start) == (1, 0)
         read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        shape, by_columns, dtype = read_header(start)
-    offset, cells = start.tell(), [dtype[field] for field in dtype.names or ()] or [dtype]
+        return *read_header(start), start.tell()
+
+
+def _vectors(name: str, opener: Opener, size: int, title: str = "") -> list[_Vector]:
+    shape, by_columns, dtype, offset = _header(opener)
+    cells = [dtype[field] for field in dtype.names or ()] or [dtype]
     if dtype.hasobject:
         raise InputError(f"{name} holds Python objects, which are never unpickled; save plain numbers or strings")
     if any(cell.kind not in "biufSU" or not 0 < cell.itemsize <= MAX_CELL_BYTES for cell in cells):
@@ -148,7 +161,9 @@ def _vectors(name: str, opener: Opener, size: int, title: str = "") -> list[_Vec
     return [_Vector(title, opener, offset + i * inner * dtype.itemsize, inner, dtype, ...) for i in range(outer)]
 
 
-def _open(name: str, format: Format, vectors: Sequence[_Vector], layout: Layout, unread: dict[str, bool]) -> Recording:
+def _open(
+    name: str, format: Format, vectors: Sequence[_Vector], layout: Layout, unread: dict[str, OtherArray]
+) -> Recording:
     titles = [vector.title for vector in vectors]
     names = titles if is_header(titles, layout, lenient=True) else []
     rows = max(1, BLOCK_BYTES // max(8, *(vector.record.itemsize for vector in vectors)))
@@ -166,6 +181,5 @@ def _open(name: str, format: Format, vectors: Sequence[_Vector], layout: Layout,
             pairs = zip(cursors, arrays, strict=True)
             yield {index: column(index, number * rows, values) for index, values in pairs}.__getitem__
 
-    starts = [next(vector.blocks(SAMPLE_ROWS)) for vector in vectors]
-    samples = [[label(column(0, 0, start).cell(row)) for row in range(start.size)] for start in starts]
+    samples = [vector.sample() for vector in vectors]
     return open_table(Table(name, names, samples, blocks, [vector.count for vector in vectors], unread), format, layout)

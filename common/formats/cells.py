@@ -41,6 +41,10 @@ class Column(ABC):
     def picked(self, rows: NDArray[np.intp]) -> "Column":
         """These rows alone. There must be one at least."""
 
+    @abstractmethod
+    def lettered_cells(self) -> set[str]:
+        """In lower case, those that start with a letter. There may be any number of them."""
+
     @cached_property
     def words(self) -> tuple[Codes, dict[int, str]]:
         """A small code for each row, and the label of each code that occurs."""
@@ -102,6 +106,11 @@ class TextColumn(Column):
     def picked(self, rows: NDArray[np.intp]) -> Column:
         return TextColumn(self._text, self._spans[rows], lambda row: self.place(int(rows[row])))
 
+    def lettered_cells(self) -> set[str]:
+        firsts = np.frombuffer(self._text, np.uint8).take(self._spans[:, 0], mode="clip") | 32  # in lower case
+        spans = self._spans[(firsts >= ord("a")) & (firsts <= ord("z"))]
+        return {self._text[start:end].decode(errors="replace").casefold() for start, end in spans.tolist()}
+
     def _words(self) -> tuple[Codes, dict[int, str]]:
         codes = np.empty(len(self._spans), np.uint8)
         done, spans = _cells.number_words(self._text, self._spans.data, codes.data)
@@ -126,6 +135,9 @@ class ArrayColumn(Column):
 
     def picked(self, rows: NDArray[np.intp]) -> Column:
         return ArrayColumn(self._values[rows], lambda row: self.place(int(rows[row])))
+
+    def lettered_cells(self) -> set[str]:
+        return set(self.words[1].values()) if self._values.dtype.kind in "SU" else set()
 
     @staticmethod
     def _spelled(value: NDArray[Any]) -> str:

@@ -1,10 +1,9 @@
 """Whether a column that is left out may bear on the key, by its name, its cells, or the errors in its rows.
 
-Such a column is watched as the rows pass, and a block of rows is handed on only if it raised no doubt.
+Such a column is watched as the rows pass, and a block of rows is handed on only if it raised no question.
 """
 
 import math
-import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -14,39 +13,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.common.errors import InputError
-from qkdpost.common.formats import vocabulary
 from qkdpost.common.formats.cells import NUMBER, Block, Column
 from qkdpost.common.formats.flags import Flag, without_flagged
+from qkdpost.common.formats.hints import ANY, BASIS, FLAG, INTENSITY, NameHints, familiar_cells, plain_cells
 from qkdpost.common.formats.recording import Reading
+from qkdpost.common.formats.table import OtherArray
+from qkdpost.common.formats.vocabulary import IN_X, IN_Z, NO, NOTHING, YES
 from qkdpost.common.records.chernoff import surprise_nats
-from qkdpost.common.records.squash import X0, X1, Z0, Z1
 
-BASIS, INTENSITY, FLAG = "a basis", "an intensity", "a flag for rows that make no key"
-ANY = "a basis, an intensity or a flag"
 FEW_VALUES = 16
 BINS = 8  # for a column of many numbers
 TELLING_ROWS = 64  # in fewer, a counter looks like a flag
 SWITCHING_SHARE = 0.01  # of the rows; a choice made for each pulse changes more often, and a setting less
+LONE_ROWS = 8  # so many that differ from both their neighbours show a rare choice
 DEPENDENCE_NATS = math.log(1e11)  # a false alarm once in 1e6 files, with 1e5 tests in each
-_CASES = 2**10  # of what the used columns say of a row: two masks of detectors, and an intensity
 
-# Searched for in a name's words. A vague name counts only if the column has a few values.
-_PLAIN_NAMES = {
-    BASIS: r"bas[ei]s\b|\bbas[ei]s",
-    INTENSITY: r"intensit|decoy|vacuum|\bmu\b|mean ?photon|photon ?num|\bn(um)? ?photon|pulse ?(type|kind|class)",
-    FLAG: r"disclos|reveal|sacrific|publish|announc|leak|\bpublic\b",
-}
-_VAGUE_NAMES = {
-    BASIS: r"\bbase\b|angle|hwp|plate|polari[sz]|phase|setting",
-    INTENSITY: r"signal|level|amplitude|attenuat|photon|\b(type|kind|class)\b",
-    FLAG: r"click|detect(ed|ion)|lost|\bmiss|test|sampl|check|estimat|valid|keep|kept|discard|reject|\bused?\b|flag",
-}
-_COUNTERS = r"run|block|frame|batch|trial|epoch|session|count|temp|time|second|minute|hour|day"
-_FLAG_CELLS = (
-    r"disclos|reveal|sacrific|publi|test|sampl|check|estimat|click|detect|lost|miss|invalid|discard|dummy|sync"
-)
-_BASIS_CELLS = {word for word in (*vocabulary.BASES, *vocabulary.STATES) if not word.isdigit()}
-_ANGLES = {0, 22.5, 45, 67.5, 90, 135, 180, 270}
+# A row's case is what the used columns say of it: 256 × its intensity + 16 × Alice's mask + Bob's.
+_CASES = 2**10
+_HERS, _HIS = np.arange(_CASES) >> 4 & 15, np.arange(_CASES) & 15
+_SINGLE = (np.bitwise_count(_HERS) == 1) & (np.bitwise_count(_HIS) == 1)
+_RIGHT, _WRONG = _SINGLE & (_HERS == _HIS), _SINGLE & np.isin(_HERS ^ _HIS, [IN_X, IN_Z])
+_FOR_KEY = _RIGHT | (_HERS == 0) & (_HIS != 0)  # a table of one party has its mask in Bob's place
+
 _HOW_TO_USE = {
     BASIS: "basis={0} (or alice_basis, bob_basis) if it is one",
     INTENSITY: "intensity={0} if it is one",
@@ -57,103 +45,112 @@ _HOW_TO_USE = {
 Groups = NDArray[np.integer]
 
 
-def _suggested(name: str, patterns: Mapping[str, str]) -> str | None:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W\d_]+", " ", name).casefold().replace("μ", "mu")
-    return next((what for what, pattern in patterns.items() if re.search(pattern, spaced)), None)
-
-
-def _question(doubt: str, what: str, title: str) -> str:
+def _question(reason: str, what: str, title: str) -> str:
     """It quotes no cell, as the column could hold secret bits."""
     return (
-        f"is not read, but {doubt}; say what it is with --map, or in the layout: {_HOW_TO_USE[what].format(title)}, "
+        f"is not read, but {reason}; say what it is with --map, or in the layout: {_HOW_TO_USE[what].format(title)}, "
         f"or ignore={title} if it does not bear on the key"
     )
 
 
-def _suggested_by_cells(words: Collection[str], switching: bool) -> str | None:
-    """`words` are two or more."""
-    present = set(words) - vocabulary.NOTHING.keys()
-    if present <= _BASIS_CELLS and len(present) > 1:
-        return BASIS
-    if any(re.search(_FLAG_CELLS, word) for word in words):
-        return FLAG
-    if present <= vocabulary.YES | vocabulary.NO | {"x"}:
-        return ANY
-    if not switching:
-        return None
-    if present <= {*vocabulary.INTENSITIES, "mu", "nu", "strong", "weak", "high", "low"}:
-        return INTENSITY
-    if len(present) > 4 or not all(map(NUMBER.fullmatch, present)):
-        return None
-    numbers = set(map(float, present))
-    if numbers <= _ANGLES:
-        return BASIS
-    return ANY if numbers <= {0, 1, 2, 3, 4} or all(0 <= number <= 1 for number in numbers) else None
-
-
 class Extra:
-    """One such column. Its rows are put in groups: by their cell, or by its size if there are many numbers."""
+    """One such column. Its rows are put in groups: by their cell, or by its size if there are many numbers.
 
-    def __init__(self, title: str, sample: Sequence[str]) -> None:
-        self.title = title
-        self.plain_name = _suggested(title, _PLAIN_NAMES)
-        self._vague_name = _suggested(title, _VAGUE_NAMES)
-        self._counts_something = bool(_suggested(title, {ANY: _COUNTERS}))
+    `known` has those of BASIS and INTENSITY that the used columns give.
+    """
+
+    def __init__(self, title: str, sample: Sequence[str], known: Collection[str], both_parties: bool) -> None:
+        self.title, self._name, self._known = title, NameHints(title), known
+        # One side's file may say how the comparison with the other's came out. The protocol compares again.
+        self._is_outcome = not both_parties and (self._name.is_comparison or (self._name.is_sifting and BASIS in known))
         self._words: dict[str, int] = {}
+        self._plain_cells: str | None = None
         self._edges: NDArray[np.float64] | None = None
         self._rows = np.zeros((_CASES, FEW_VALUES), np.int64)
-        self._switches = self._latest_group = 0
-        self.has_groups = len(set(sample)) <= FEW_VALUES
+        self._switches = self._lone_rows = 0
+        self._latest: Groups = np.zeros(2, np.uint8)
+        self._has_groups = len(set(sample)) <= FEW_VALUES
+        self._spreads = False  # as widely as the measured intensities of signals and decoys
         numbers = [float(word) for word in sample if NUMBER.fullmatch(word)]
-        if not self.has_groups and any(later < earlier for earlier, later in pairwise(numbers)):
-            self.has_groups, self._edges = True, 1e6 * np.quantile(numbers, np.arange(1, BINS) / BINS)
+        if not self._has_groups and any(later < earlier for earlier, later in pairwise(numbers)):
+            self._has_groups, self._edges = True, 1e6 * np.quantile(numbers, np.arange(1, BINS) / BINS)
+            low, high = np.quantile(np.abs(numbers), [0.05, 0.95])
+            self._spreads = bool(2 * low < high)
 
     @property
-    def has_few_values(self) -> bool:
-        return self.has_groups and self._edges is None
+    def _has_few_values(self) -> bool:
+        return self._has_groups and self._edges is None
 
     def add(self, column: Column, cases: Groups) -> None:
-        if self._edges is not None:
-            groups: Groups = self._edges.searchsorted(column.rough_numbers())
-        else:
+        if self._has_few_values:
             try:
-                groups = column.translated(self._group, "")
+                self._count(column.translated(self._group, ""), cases)
             except InputError:  # it has many values after all
-                self.has_groups = False
-                return
-        self._switches += int(np.count_nonzero(np.diff(groups, prepend=self._latest_group)))
-        self._latest_group = int(groups[-1])
+                self._has_groups = False
+        elif self._edges is not None:
+            self._count(self._edges.searchsorted(column.rough_numbers()), cases)
+        if self._plain_cells != FLAG:
+            words = self._words if self._has_few_values else column.lettered_cells()
+            self._plain_cells = plain_cells(words) or self._plain_cells
+
+    def _count(self, groups: Groups, cases: Groups) -> None:
         self._rows += np.bincount(cases * FEW_VALUES + groups, minlength=self._rows.size).reshape(self._rows.shape)
+        groups = np.append(self._latest, groups)
+        switches = groups[1:] != groups[:-1]
+        self._switches += int(np.count_nonzero(switches[1:]))
+        self._lone_rows += int(np.count_nonzero(switches[1:] & switches[:-1]))
+        self._latest = groups[-2:]
 
     def _group(self, word: str) -> int | None:
         if len(self._words) < FEW_VALUES:
             self._words.setdefault(word, len(self._words))
         return self._words.get(word)
 
-    def doubt(self, roles: Collection[str]) -> tuple[str, str] | None:
-        """Why the column may matter, and as what. `roles` are those of BASIS and INTENSITY that the table has."""
-        if self.plain_name and (self.plain_name not in roles or not self.has_few_values):
-            return f"its name suggests {self.plain_name}", self.plain_name
-        if INTENSITY not in roles and any(re.search("signal|decoy|vacuum", word) for word in self._words):
-            return f"its cells suggest {INTENSITY}", INTENSITY
-        if not self.has_groups or np.count_nonzero(self._rows, axis=1).max() < 2:
-            return None  # the used columns say all that it says, as with a constant, `bases_match` or `error`
-        if self.plain_name:
-            return f"its name suggests {self.plain_name}", self.plain_name
-        if self.has_few_values and (rows := int(self._rows.sum())) >= TELLING_ROWS:
-            what = _suggested_by_cells(self._words, self._switches > SWITCHING_SHARE * rows)
-            if self._vague_name and (what or not self._counts_something):
-                return f"its name suggests {self._vague_name}", self._vague_name
-            if what and not self._counts_something:
-                return f"its cells suggest {what}", what
+    def doubt(self) -> tuple[str, str] | None:
+        """Why the column may matter, and as what."""
+        name = self._name
+        # The used columns may say all that it says, as with a constant, `bases_match` or `error`.
+        adds_nothing = self._has_few_values and np.count_nonzero(self._rows, axis=1).max() < 2
+        for source, what in (("name suggests", name.plainly), ("cells suggest", self._plain_cells)):
+            if what and not (what in self._known and adds_nothing):
+                return f"its {source} {what}", what
+        if self._is_outcome:
+            return None
+        if name.vaguely == INTENSITY and self._spreads and INTENSITY not in self._known:
+            return f"its name suggests {INTENSITY}", INTENSITY
+        rows = int(self._rows.sum())
+        if not self._has_few_values or rows < TELLING_ROWS:
+            return self._dependence()
+
+        switching = self._switches > SWITCHING_SHARE * rows or self._lone_rows >= LONE_ROWS
+        numbers_runs = not switching and "2" in self._words and name.vaguely == FLAG  # as `test` may
+        if self._flags_key_rows() and not numbers_runs:
+            return f"its name suggests {FLAG}", FLAG
+        if adds_nothing:
+            return None
+        if name.vaguely and not numbers_runs:
+            return f"its name suggests {name.vaguely}", name.vaguely
+        what = familiar_cells(self._words)
+        if what == ANY and not switching and (name.is_counter or name.is_measurement):
+            what = None  # 0 and then 1
+        if what:
+            return f"its cells suggest {what}", what
+        if switching and not name.is_measurement:
+            return self._dependence() or (f"its cells suggest {ANY}, as a few values take turns", ANY)
         return self._dependence()
+
+    def _flags_key_rows(self) -> bool:
+        """Whether it is named as a flag, and has anything but the harmless answer in rows that would make key."""
+        counts = self._rows[_FOR_KEY].sum(axis=0)
+        cells = {word for word, group in self._words.items() if counts[group]}
+        if self._name.yes_keeps:
+            return bool(cells & NO) or len(cells) > 1
+        return self._name.yes_drops and (bool(cells & YES) or len(cells - NOTHING.keys()) > 1)
 
     def _dependence(self) -> tuple[str, str] | None:
         """Each group's errors are held against those of all rows."""
-        hers, his = np.arange(_CASES) >> 4 & 15, np.arange(_CASES) & 15
-        single = (np.bitwise_count(hers) == 1) & (np.bitwise_count(his) == 1)
-        errors = self._rows[single & np.isin(hers ^ his, [X0 | X1, Z0 | Z1])].sum(axis=0)
-        sifted = self._rows[single & (hers == his)].sum(axis=0) + errors
+        errors = self._rows[_WRONG].sum(axis=0)
+        sifted = self._rows[_RIGHT].sum(axis=0) + errors
         errors, sifted = errors[sifted > 0], sifted[sifted > 0]
         for wrong, count in zip(errors.tolist(), sifted.tolist(), strict=True):
             if surprise_nats(wrong, count, rate := errors.sum() / sifted.sum()) > DEPENDENCE_NATS:
@@ -162,42 +159,97 @@ class Extra:
         return None
 
 
-class Watch:
-    """`cases` gives, for each row of a block, 256 × its intensity + 16 × Alice's mask + Bob's."""
+class FlaggedErrors:
+    """Rows without a click differ in half their bits at most. A flag whose rows differ in more was set by comparing."""
 
-    def __init__(self, name: str, extras: Mapping[int, Extra], roles: Collection[str], reading: Reading) -> None:
-        self._name, self._extras, self._roles, self._reading = name, extras, roles, reading
+    def __init__(self, flag: Flag, title: str) -> None:
+        self.title, self._flag = title, flag
+        self._rows = np.zeros((2, _CASES), np.int64)  # those that it keeps, and those that it leaves out
 
-    def ask_about_arrays(self, arrays: Mapping[str, bool]) -> None:
-        """These are no columns. One with many values may list rows, and a single number may show a laser."""
-        for title, many in arrays.items():
-            what = _suggested(title, _PLAIN_NAMES) or (
-                FLAG if many and _suggested(title, _VAGUE_NAMES) == FLAG else None
+    def add(self, block: Block, cases: Groups) -> None:
+        places = cases + _CASES * self._flag.rows_left_out(block)
+        self._rows += np.bincount(places, minlength=self._rows.size).reshape(self._rows.shape)
+
+    def hides_errors(self) -> bool:
+        (kept_right, right), (kept_wrong, wrong) = (self._rows[:, which].sum(axis=1) for which in (_RIGHT, _WRONG))
+        return (
+            bool(wrong > right and kept_wrong <= kept_right)
+            and surprise_nats(wrong, wrong + right, 0.5) > DEPENDENCE_NATS
+        )
+
+
+def _array_hint(name: NameHints, array: OtherArray, rows: int) -> str | None:
+    """One with many values may list rows or be a column of another shape, and a single number may show a laser."""
+    size = math.prod(array.shape)
+    if name.plainly and size > {INTENSITY: 0, FLAG: 1, BASIS: FEW_VALUES}[name.plainly]:
+        return name.plainly
+    if name.is_measurement or name.is_comparison or size <= 1:
+        return None
+    if name.vaguely == FLAG:
+        return FLAG
+    if max(array.shape) <= FEW_VALUES:
+        return None
+    if any(abs(side - rows) <= 1 + rows // 100 for side in array.shape):
+        few_values = any(1 < len(set(sample)) <= FEW_VALUES for sample in array.samples)
+        return ANY if few_values or not array.samples else None
+    for sample in array.samples:
+        if len(set(sample)) == len(sample) and all(word.isdecimal() and int(word) <= rows for word in sample):
+            return "a list of rows"
+    return None
+
+
+def ask_about_arrays(
+    name: str, arrays: Mapping[str, OtherArray], rows: int, known: Collection[str], reading: Reading
+) -> None:
+    for title, array in arrays.items():
+        hints = NameHints(title)
+        if (what := _array_hint(hints, array, rows)) and what not in known and not hints.is_eves:
+            reading.ask(
+                f"{name}: array '{title}'",
+                f"is not read, but it may be {what}; save it as plain numbers or strings with a value for each row, "
+                f"or if it does not bear on the key, say so with --map ignore={title}, or with ignore in the layout",
             )
-            if what and what not in self._roles and (many or what == INTENSITY):
-                self._reading.ask(
-                    f"{self._name}: array '{title}'",
-                    f"is not read, but its name suggests {what}; save it with a value for each row, or if it does not "
-                    f"bear on the key, say so with --map ignore={title}, or with ignore in the layout",
+
+
+class Watch:
+    """`cases` gives the case of each row of a block."""
+
+    def __init__(
+        self, name: str, extras: Mapping[int, Extra], flagged: Sequence[FlaggedErrors], cases: Callable[[Block], Groups]
+    ) -> None:
+        self._name, self._flagged, self._cases = name, flagged, cases
+        self._extras = {index: extra for index, extra in extras.items() if not NameHints(extra.title).is_eves}
+
+    def passing(self, blocks: Iterable[Block], flags: Sequence[Flag], reading: Reading) -> Iterator[Block]:
+        for block in blocks:
+            if self._flagged:
+                self._check_flags(block, reading)
+            if self._extras:
+                self._check_extras(block, flags, reading)
+            yield block
+
+    def _check_flags(self, block: Block, reading: Reading) -> None:
+        cases = self._readable_cases(block)
+        for flagged in self._flagged:
+            flagged.add(block, cases)
+            if flagged.hides_errors():
+                reading.ask(
+                    f"{self._name}: column '{flagged.title}'",
+                    "leaves out the rows in which the two sides' bits differ, which would hide an eavesdropper; "
+                    f"read all rows with --map ignore={flagged.title}, or with ignore in the layout",
                 )
 
-    def passing(
-        self, blocks: Iterable[Block], flags: Sequence[Flag], cases: Callable[[Block], Groups]
-    ) -> Iterator[Block]:
-        for whole in blocks:
-            if watched := {index: extra for index, extra in self._extras.items() if extra.has_groups}:
-                block, kept = without_flagged(whole, flags, Counter())
-                if kept.any():
-                    self._add(watched, block, cases)
-            for extra in self._extras.values():
-                if found := extra.doubt(self._roles):
-                    self._reading.ask(f"{self._name}: column '{extra.title}'", _question(*found, extra.title))
-            yield whole
+    def _check_extras(self, whole: Block, flags: Sequence[Flag], reading: Reading) -> None:
+        block, kept = without_flagged(whole, flags, Counter())
+        if not kept.any():
+            return
+        cases = self._readable_cases(block)
+        for index, extra in self._extras.items():
+            extra.add(block(index), cases)
+            if found := extra.doubt():
+                reading.ask(f"{self._name}: column '{extra.title}'", _question(*found, extra.title))
 
-    @staticmethod
-    def _add(extras: Mapping[int, Extra], block: Block, cases: Callable[[Block], Groups]) -> None:
-        known: Groups = np.zeros(1, np.intp)
-        with suppress(InputError):  # the party whose cell is wrong reports it
-            known = cases(block)
-        for index, extra in extras.items():
-            extra.add(block(index), known)
+    def _readable_cases(self, block: Block) -> Groups:
+        with suppress(InputError):  # the party whose cell is wrong reports it, unless its row is flagged
+            return self._cases(block)
+        return np.zeros(1, np.intp)

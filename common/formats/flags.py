@@ -30,6 +30,9 @@ class Flag:
     what: str
     is_bobs_click: bool = False
 
+    def rows_left_out(self, block: Block) -> NDArray[np.bool]:
+        return block(self.index).translated(self.leaves_out, "where a flag, 0 or 1, should be").view(np.bool)
+
 
 @dataclass(frozen=True, repr=False)
 class Rows:
@@ -57,6 +60,8 @@ def named_flag(index: int, name: str, sample: Sequence[str]) -> Flag | None:
     no = NOTHING.keys() if NOTHING.keys() & set(sample) else NO
     if not set(sample) <= YES | set(no):
         return None
+    if squeezed(name) == "test" and len(set(sample)) < 2:
+        return None  # it may number the runs
     for pattern, answer, what in _NAMES:
         if found := re.fullmatch(f"({_WHO})?(?:is|was|has)?(?:{pattern})(?:flag|mask)?({_WHO})?", squeezed(name)):
             meanings = dict.fromkeys(YES, answer is YES) | dict.fromkeys(no, answer is NO)
@@ -69,7 +74,7 @@ def without_flagged(block: Block, flags: Sequence[Flag], counts: Counter[str]) -
     """The other rows, and which those are. Nothing else is read of a flagged row, as it may hold any filler."""
     kept = np.ones(1, np.bool)
     for flag in flags:
-        out = block(flag.index).translated(flag.leaves_out, "where a flag, 0 or 1, should be").view(np.bool)
+        out = flag.rows_left_out(block)
         counts[flag.what] += int(np.count_nonzero(out & kept))
         kept = kept & ~out
     if kept.all():

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qkdpost.common.errors import InputError
 from qkdpost.common.kernels.bits import Bits
@@ -89,8 +90,11 @@ def _inverted(chunk: Chunk, bases: str) -> Chunk:
         bits, in_z = chunk.records.bits, chunk.records.in_z
         flips = ~Bits.zeros(len(bits)) if bases == "both" or in_z is None else in_z if bases == "Z" else ~in_z
         return Dense(chunk.first_pulse, replace(chunk.records, bits=bits ^ flips))
+    return replace(chunk, detectors=inverted_masks(chunk.detectors, bases))
+
+
+def inverted_masks(masks: NDArray[np.uint8], bases: str) -> NDArray[np.uint8]:
     zeros = np.uint8({"X": X0, "Z": Z0, "both": X0 | Z0}[bases])
     ones = zeros << 1
-    masks = chunk.detectors
     swapped = masks & ~(zeros | ones) | (masks & zeros) << 1 | (masks & ones) >> 1
-    return replace(chunk, detectors=swapped.astype(np.uint8))
+    return swapped.astype(np.uint8)

@@ -72,7 +72,8 @@ def is_channel(name: str) -> bool:
 
 
 def says_in_z(name: str) -> bool:
-    return bool(re.search(_IN_BASIS.format("z"), squeezed(name)))
+    who = "|".join(PARTIES.values())
+    return bool(re.fullmatch(f"(?:{who})?(?:{_IN_BASIS.format('z')})(?:{who})?", squeezed(name)))
 
 
 def time_unit(name: str) -> str | None:

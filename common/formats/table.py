@@ -36,13 +36,21 @@ Masks = NDArray[np.uint8]
 
 
 @dataclass(frozen=True, repr=False)
+class OtherArray:
+    """One that is saved beside the records, and is no column of theirs."""
+
+    shape: tuple[int, ...]
+    samples: Sequence[Sequence[str]] = ()  # as in Table; none if it cannot be read
+
+
+@dataclass(frozen=True, repr=False)
 class Table:
     name: str
     names: Sequence[str]  # empty if there is no header
     samples: Sequence[Sequence[str]]  # the labels of each column's first cells
     blocks: Callable[[Collection[int]], Iterator[Block]]  # is told which columns are wanted
     lengths: Sequence[int] = ()  # of the columns, where they can differ
-    unread: Mapping[str, bool] = field(default_factory=dict)  # arrays that are no columns; False for a single number
+    unread: Mapping[str, OtherArray] = field(default_factory=dict)
 
     def title(self, index: int) -> str:
         return printable(self.names[index], 40) if self.names and self.names[index] else str(index + 1)
@@ -78,6 +86,7 @@ class PartyColumns:
         for role in () if sifted else ("basis", "time") if "time" in roles else ("basis", "pulse", "intensity"):
             if role in roles:
                 self.roles[role] = roles[role]
+        self.value_index = roles[self._value]
         self._meanings = self._state_meanings() if self._value == "state" else vocabulary.bits(layout)
         self._unit = layout.time_unit or time_unit(self._name("time"))
         if self.kind == "time-tags":

@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from qkdpost.common.errors import InputError, printable
 from qkdpost.common.formats import vocabulary
 from qkdpost.common.formats.cells import Block
-from qkdpost.common.formats.extras import BASIS, INTENSITY, Extra, Watch
+from qkdpost.common.formats.extras import Extra, FlaggedErrors, Watch, ask_about_arrays
 from qkdpost.common.formats.flags import kept_cells, kept_rows, named_flag
-from qkdpost.common.formats.recording import NO_CLICK, Reading, Recording
+from qkdpost.common.formats.hints import BASIS, INTENSITY
+from qkdpost.common.formats.recording import NO_CLICK, Reading, Recording, inverted_masks
 from qkdpost.common.formats.roles import HOW_TO_MAP, assign_roles, squeezed
-from qkdpost.common.formats.table import PartyColumns, Table
+from qkdpost.common.formats.table import OtherArray, PartyColumns, Table
 from qkdpost.common.party import Party
 from qkdpost.common.records.chunks import Chunk
 from qkdpost.common.site.layout import Layout
@@ -52,21 +53,27 @@ def open_table(
     flags += [flag for index in spare if (flag := named_flag(index, table.title(index), table.samples[index]))]
     flags.sort(key=lambda flag: flag.what != NO_CLICK)  # a row counts once, whatever the order of the columns
     used |= {flag.index for flag in flags}
-    arrays = {table.title(index): table.lengths[index] > 1 for index in beside}
-    arrays |= {printable(name, 40): many for name, many in table.unread.items() if squeezed(name) not in ignored}
+    arrays = {table.title(index): OtherArray((table.lengths[index],), [table.samples[index]]) for index in beside}
+    arrays |= {printable(name, 40): array for name, array in table.unread.items() if squeezed(name) not in ignored}
     known = [what for what, has in ((BASIS, first.kind != "sifted"), (INTENSITY, "intensity" in first.roles)) if has]
 
     def read(reading: Reading) -> Iterator[Chunk]:
         side = sides.get(reading.party, first)
         if reading.unfiltered:
             return side.read(kept_rows(table.blocks(used), [], reading), False, reading)
-        extras = {index: Extra(table.title(index), table.samples[index]) for index in spare if index not in used}
-        watch = Watch(table.name, extras, known, reading)
-        watch.ask_about_arrays(arrays)
+        extras = {
+            index: Extra(table.title(index), table.samples[index], known, bool(others))
+            for index in spare
+            if index not in used
+        }
+        flagged = [FlaggedErrors(flag, table.title(flag.index)) for flag in flags if others]
+        watch = Watch(table.name, extras, flagged, partial(_cases, list(sides.values()), layout.invert_bob))
+        if arrays:
+            ask_about_arrays(table.name, arrays, table.lengths[first.value_index], known, reading)
         # Alice's pulses were sent whether Bob saw them or not, and her checks count them all.
         her_pulses = bool(others) and reading.party is Party.ALICE and first.kind == "pulses"
         own_flags = [flag for flag in flags if not (her_pulses and flag.is_bobs_click)]
-        blocks = watch.passing(table.blocks(used | extras.keys()), flags, partial(_cases, list(sides.values())))
+        blocks = watch.passing(table.blocks(used | extras.keys()), flags, reading)
         return side.read(kept_rows(blocks, own_flags, reading), bool(flags), reading)
 
     notes = [*notes, *dict.fromkeys(note for side in sides.values() for note in side.notes)]
@@ -95,11 +102,13 @@ def _own_roles(roles: Mapping[str, int], party: Party | None) -> dict[str, int]:
     return shared | {role.split("_")[1]: index for role, index in roles.items() if role.startswith(f"{party}_")}
 
 
-def _cases(sides: Sequence[PartyColumns], block: Block) -> NDArray[np.intp]:
+def _cases(sides: Sequence[PartyColumns], invert_bob: str | None, block: Block) -> NDArray[np.intp]:
     """What the used columns say of each row, as `Watch` takes it. Sifted bits count as X."""
     cases = np.zeros(1, np.intp)
     for side in sides:
         masks = side.masks(block, Reading(None, survey=True))
+        if invert_bob and side is sides[-1]:
+            masks = inverted_masks(masks, invert_bob)
         cases = 16 * cases + (masks & vocabulary.IN_X if side.kind == "sifted" else masks)
     with suppress(InputError):  # Bob's layout need not name the intensities
         if "intensity" in sides[0].roles:

@@ -2,6 +2,7 @@
 
 import json
 import struct
+import zipfile
 import zlib
 
 import numpy as np
@@ -25,6 +26,7 @@ BITS, BASES, BOB_BASES, FILLER = rng.integers(0, 2, (4, ROWS))
 BOB_BITS = np.where(BASES == BOB_BASES, BITS ^ (rng.random(ROWS) < 0.02), FILLER)
 SOME, THREE = rng.random(ROWS) < 0.2, rng.integers(0, 3, ROWS)
 BOTH = {"alice_bit": BITS, "alice_basis": BASES, "bob_bit": BOB_BITS, "bob_basis": BOB_BASES}
+TAGS = {"time_ps": np.arange(ROWS) * 10**6, "channel": THREE + 1}
 SPOILED = BOTH | {"bob_bit": np.where(SOME, FILLER, BOB_BITS)}
 
 
@@ -144,6 +146,8 @@ def test_bases_and_intensities_are_found_under_other_names(opened):
     assert events(opened(table, Party.ALICE).chunks()) == [(0, Z0, 1), (1, X1, 0), (2, Z1, 2)]
     assert events(opened({"bits": [0, 1], "in_x": [1, 0]}).chunks()) == [(0, X0, None), (1, Z1, None)]
     assert not opened(table, Party.ALICE, "ignore=pulse_type").has_intensities
+    for name, masks in (("basis (Z=0 X=1)", [Z0, X0]), ("bob_in_z", [X0, Z0])):
+        assert [mask for _, mask, _ in events(opened({name: [0, 1], "bit": [0, 0]}, map="basis=1").chunks())] == masks
 
 
 @pytest.mark.parametrize(
@@ -161,6 +165,23 @@ def test_bases_and_intensities_are_found_under_other_names(opened):
         (BOTH, np.where(SOME, BITS.astype(str), ""), "revealed", "name suggests a flag"),
         (BOTH, np.where(SOME, "no click", "ok"), "status", "cells suggest a flag"),
         (BOTH, np.arange(ROWS) > 1900, "late", "cells suggest a basis, an intensity or a flag"),
+        (BOTH, ["disclosed"] * ROWS, "status", "cells suggest a flag"),
+        (BOTH, np.where(BOB_BASES, "test", "key"), "purpose", "cells suggest a flag"),
+        (BOTH, [*map("n{}".format, range(ROWS - 1)), ' "Disclosed" '], "comment", "cells suggest a flag"),
+        (TAGS, np.where(THREE, "photon", "sync"), "event", "cells suggest a flag"),
+        (TAGS, THREE == 0, "is_sync", "name suggests a flag"),
+        (BOTH, [0] * ROWS, "valid", "name suggests a flag"),
+        (BOTH, [1] * ROWS, "test", "name suggests a flag"),
+        (BOTH, BASES & BOB_BASES, "used_for_test", "name suggests a flag"),
+        ({"bit": BITS}, SOME, "basis_match", "name suggests a flag"),
+        ({"bit": BITS}, np.where(np.arange(ROWS) < 900, "X", "Z"), "frame", "cells suggest a basis"),
+        ({"bit": BITS}, np.where(BASES, "X", "Z"), "operator", "cells suggest a basis"),
+        *((BOTH, SOME, name, "a flag") for name in ("timeout", "in_time", "frame_sync", "counted", "attempt_ok")),
+        (BOTH, np.array(["sig", "dec", "vac"])[THREE], "mode", "a few values take turns"),
+        (BOTH, np.where(np.arange(ROWS) % 240 == 7, "TIMEOUT", "OK"), "status", "a few values take turns"),
+        ({"bit": BITS}, 1.5708 * BASES, "theta", "a few values take turns"),
+        (BOTH, np.array([5, 1, 0])[THREE], "laser_intensity_mW", "name suggests an intensity"),
+        (BOTH, np.round(THREE + np.arange(ROWS) % 97 / 999, 3), "amplitude", "name suggests an intensity"),
         (SPOILED, np.where(SOME, 70, 50), "gate", "errors depend on it"),
         (SPOILED, np.round(rng.random(ROWS) + 5 * SOME, 3), "height", "errors depend on it"),
     ],
@@ -199,7 +220,73 @@ def test_other_columns_are_harmless_and_named(opened):
     assert recording.left_out() == [f"{recording.name}: ignored columns: {', '.join(harmless)}"]
 
 
-@pytest.mark.parametrize("arrays", [{"test_indices": [3, 5]}, {"mean_photon_number": 0.5}, {"bases2": np.eye(9)}])
+NOISE = np.round(np.random.default_rng(3).normal(3, 0.1, ROWS), 3)
+
+
+@pytest.mark.parametrize(
+    ("table", "harmless"),
+    [
+        ({"bit": BITS, "basis": BASES}, {"error": SOME, "sifted": FILLER, "basis_match": FILLER}),
+        ({"bit": BITS}, {"error": SOME, "basis_match": [True] * ROWS}),
+        (BOTH, {"leakage_current": NOISE, "vacuum_pressure": NOISE, "laser_intensity_mW": NOISE}),
+        (BOTH, {"public_channel": ["tcp"] * ROWS, "phase_drift": THREE / 10, "qber_estimate": 0.02 + THREE / 100}),
+        (BOTH, {"segment": np.arange(ROWS) // 1000, "test": 1 + np.arange(ROWS) // 1200}),
+        (BOTH, {"valid": [1] * ROWS, "is_sync": [0] * ROWS, "kept": BASES == BOB_BASES}),
+        (SPOILED, {"eve_basis": np.where(THREE, "X", "Z"), "eve_bit": FILLER, "EvePresent": SOME}),
+    ],
+)
+def test_outcomes_measurements_counters_and_eves_columns_are_harmless(opened, table, harmless):
+    recording = opened(table | harmless)
+    assert len(numbers(recording)) == ROWS
+    assert recording.left_out() == [f"{recording.name}: ignored columns: {', '.join(harmless)}"]
+
+
+@pytest.mark.parametrize(
+    ("map", "bob_bits"), [("", BOB_BITS), ("keep=hit:1", BOB_BITS), ("invert_bob=both", 1 - BOB_BITS)]
+)
+def test_a_flag_must_not_hide_the_errors(opened, map, bob_bits):
+    table = BOTH | {"bob_bit": bob_bits ^ SOME, "hit": BITS == BOB_BITS ^ SOME}
+    for party in Party:
+        with pytest.raises(InputError, match=r"'hit' leaves out the rows in which the two sides' bits differ"):
+            numbers(opened(table, party, map))
+    assert len(numbers(opened(table, map="ignore=hit"))) == ROWS
+    assert len(numbers(opened(table | {"hit": FILLER}, map=map))) == FILLER.sum()
+
+
+def test_settings_and_other_files_in_an_archive_are_named(tmp_path):
+    harmless = {
+        "detection_efficiency": [0.6] * 4,
+        "sample_times": np.arange(99),
+        "clicks_per_second": np.arange(60),
+        "p_bases": [0.5, 0.5],
+        "timestamp_checked": "2024-01-01 12:00",
+        "gaps": NOISE[1:],
+        "config": np.array({}),
+    }
+    np.savez(path := tmp_path / "run.npz", bit=BITS, **harmless)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("notes.txt", "a quiet night")
+    recording = open_records(path, None)
+    assert len(numbers(recording)) == ROWS and all(name in recording.caveats[0] for name in [*harmless, "notes.txt"])
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("disclosed.txt", "1\n2\n")
+    with pytest.raises(InputError, match=r"'disclosed.txt' is not read"):
+        numbers(open_records(path, None))
+
+
+@pytest.mark.parametrize(
+    "arrays",
+    [
+        {"test_indices": [3, 5]},
+        {"mean_photon_number": 0.5},
+        {"bases2": np.eye(9)},
+        {"mus": [0.5, 0.1, 0]},
+        {"pe_indices": np.flatnonzero(SOME)[::-1]},
+        {"source": THREE.astype(object)},
+        {"choices": np.c_[np.arange(ROWS), THREE]},
+        {"choices": THREE[1:]},
+    ],
+)
 def test_arrays_beside_the_columns_are_named_or_asked_about(tmp_path, arrays):
     np.savez(path := tmp_path / "run.npz", **BOTH if "bases2" not in arrays else {"bit": BITS}, n_test=2, **arrays)
     (name,) = arrays
