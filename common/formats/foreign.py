@@ -2,15 +2,18 @@
 
 import re
 import struct
+import zlib
 from collections.abc import Callable
 from itertools import product
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qkdpost.common.formats.origin import Origin
 
 _SWABIAN = "a Swabian .ttbin file, which only the vendor's FileReader reads; save its times and channels as .npz or CSV"
+_PICKLE = "a pickle, which is never loaded; save its arrays as .npz or CSV"
 MAGIC = {
     rb"\x1f\x8b\x08": "compressed with gzip; unpack it",
     rb"BZh[1-9]": "compressed with bzip2; unpack it",
@@ -28,7 +31,7 @@ MAGIC = {
     rb"SQLite format 3\0": "an SQLite database; save its table as CSV",
     rb"TDSm": "a LabVIEW TDMS file; save its channels as CSV",
     rb"root\0": "a ROOT file; save its tree as .npz or CSV",
-    rb"\x80[\x04\x05]\x95|\x80[\x02\x03]cnumpy": "a pickle, which is never loaded; save its arrays as .npz or CSV",
+    rb"\x80[\x04\x05]\x95|\x80[\x02\x03]cnumpy": _PICKLE,
     rb"SITT(?![ -~]{4})": _SWABIAN,
     rb"PQHISTO": "a PicoQuant histogram, which has no single events; record in T2 mode",
     rb"(?:Pico|Hydra|Time)Harp[ 0-9]*\0": "in one of PicoQuant's older formats; convert it to PTU",
@@ -49,6 +52,9 @@ MAX_COUNT_CHANCE = 2**-24  # bits that are mostly zeros often spell a small numb
 # From any one start, independent bits look so much like a header with probability 2^-20 (Ville's inequality).
 EVIDENCE_BITS = 20
 PADDING_BYTES = 8  # the last word may be filled up with zeros
+MAX_FRAME_BYTES = 4096 + MAX_HEADER_BYTES
+COMPARED_FRAMES = 16
+MIN_ZLIB_BYTES = 64  # other bytes fail to inflate much sooner
 
 _BYTES = np.arange(256)
 _LETTERS = (ord(" ") <= _BYTES) & (ord("~") >= _BYTES) | (ord("\n") == _BYTES)
@@ -63,7 +69,18 @@ def known_format(origin: Origin) -> str | None:
     """What the file is, and what to do with it, if its first bytes or its name say so."""
     if origin.name.casefold().endswith(".ttbin"):
         return _SWABIAN
+    if re.match(rb"\x80[\x02-\x05]", origin.head) and origin.tail().endswith(b"."):
+        return _PICKLE
+    if _inflates(origin.head):
+        return "compressed with zlib; unpack it"
     return next((what for magic, what in MAGIC.items() if re.match(magic, origin.head, re.DOTALL)), _qcrypto(origin))
+
+
+def _inflates(head: bytes) -> bool:
+    try:
+        return len(zlib.decompressobj().decompress(head, len(head))) >= MIN_ZLIB_BYTES
+    except zlib.error:
+        return False
 
 
 def _qcrypto(origin: Origin) -> str | None:
@@ -122,11 +139,34 @@ def header_sign(origin: Origin) -> str | None:
             fits = header_bytes == 0 or at + 4 <= header_bytes <= MAX_HEADER_BYTES
             if fits and as_bits[field].prod() < MAX_COUNT_CHANCE:
                 return f"the number at byte {at} gives its length"
+    tail = np.frombuffer(origin.tail()[:-PADDING_BYTES], np.uint8)
     for model in _HEADER_MODELS:
-        evidence = np.log2(model / as_bits)[data].cumsum()
-        if evidence.max() > EVIDENCE_BITS:
+        evidence = np.log2(model / as_bits)
+        if evidence[data].cumsum().max() > EVIDENCE_BITS:
             return "its first bytes look like a header"
-        from_any_start = evidence - np.minimum.accumulate(evidence)
-        if from_any_start.max() > EVIDENCE_BITS + np.log2(data.size):
-            return f"the bytes before byte {int(from_any_start.argmax()) + 1:,} look like a header or padding"
+        if end := _end_of_evidence(evidence[data]):
+            return f"the bytes before byte {end:,} look like a header or padding"
+        if tail.size and _end_of_evidence(evidence[tail]):
+            return "bytes near its end look like a trailer or padding"
+    if stride := _frame_bytes(data, as_bits):
+        return f"a byte comes again every {stride:,} bytes, as in the headers of frames or in bits that repeat"
+    return None
+
+
+def _end_of_evidence(evidence_bits: NDArray[np.float64]) -> int | None:
+    """Where a stretch of bytes ends that is unlike independent bits, wherever it starts."""
+    sums = evidence_bits.cumsum()
+    from_any_start = sums - np.minimum.accumulate(sums)
+    return int(from_any_start.argmax()) + 1 if from_any_start.max() > EVIDENCE_BITS + np.log2(sums.size) else None
+
+
+def _frame_bytes(data: NDArray[np.uint8], as_bits: NDArray[np.float64]) -> int | None:
+    """The least stride at which some byte is constant. `as_bits` has the chance of each byte among independent bits."""
+    chance = 2.0**-EVIDENCE_BITS / (as_bits.size * MAX_FRAME_BYTES**2)  # for each value, stride and place
+    for stride in range(2, min(MAX_FRAME_BYTES, data.size // 4) + 1):
+        count = min(COMPARED_FRAMES, data.size // stride)
+        frames = data[-count * stride :].reshape(count, stride)  # the file may start with another header
+        constant = frames[0, (frames == frames[0]).all(axis=0)]
+        if constant.size and as_bits[constant].min() ** count < chance:
+            return stride
     return None

@@ -45,6 +45,14 @@ class Origin:
         with self._reading():
             return self.path.stat().st_size
 
+    def tail(self) -> bytes:
+        """As many bytes from the end as the head has from the start. Empty for a stream."""
+        if (size := self.size()) is None:
+            return b""
+        with self.open() as file:
+            file.seek(max(0, size - HEAD_BYTES))
+            return file.read(HEAD_BYTES)
+
     def extend_head(self) -> None:
         """Waits for a stream's next bytes."""
         arrived = self._arrived(HEAD_BYTES - len(self.head))

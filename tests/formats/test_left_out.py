@@ -1,6 +1,7 @@
 """Input that is no photon makes no key, and whatever is left out is named."""
 
 import json
+import pickle
 import struct
 import zipfile
 import zlib
@@ -319,6 +320,11 @@ KEY = rng.bytes(5000)
         (b"LAB1" + struct.pack("<II", 2, 17) + KEY, "first bytes look like a header", False),
         (b"sifted key of run 17, Bob\n" + KEY, "first bytes look like a header", False),
         (KEY[:2000] + bytes(12) + KEY[2000:], "before byte 2,01. look like a header or padding", False),
+        (rng.bytes(70_000) + b"operator=ann; date=2024-01-01" * 2, "near its end look like a trailer", False),
+        (b"".join(b"\xaa\x55" + KEY[at : at + 61] for at in range(0, 4880, 61)), "again every 63 bytes", False),
+        (b"".join(b"\x1a\xcf\xfc\x1d" + rng.bytes(223) for _ in range(20)), "again every 227 bytes", False),
+        (zlib.compress(np.unpackbits(np.frombuffer(KEY, np.uint8)).tobytes()), "compressed with zlib", True),
+        (pickle.dumps(KEY, 3), "a pickle", True),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
