@@ -18,6 +18,7 @@ from qkdpost.common.site.names import Format, RecordKind
 DETECTORS = {"Z0": Z0, "Z1": Z1, "X0": X0, "X1": X1}  # in the order of H, V, D and A
 MASKS = DETECTORS | {"0": X0 | Z0, "1": X1 | Z1, "both": X0 | X1 | Z0 | Z1, "ignore": 0}
 NO_CLICK = "rows without a click"
+SENT_ONLY = "pulses without a click, which count only as sent"
 DISCLOSED = "rows that are flagged as disclosed"
 NOT_KEPT = "rows that the layout does not keep"
 

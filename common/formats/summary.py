@@ -12,7 +12,7 @@ from qkdpost.common.formats.recording import DETECTORS, Reading, Recording
 from qkdpost.common.formats.writers import sparse
 from qkdpost.common.party import Party
 from qkdpost.common.records.chunks import Chunk, Dense, Sparse, TimeTags, cut, record_count
-from qkdpost.common.records.squash import X0, X1, Z0, Z1
+from qkdpost.common.records.squash import UNDETECTED, X0, X1, Z0, Z1
 
 MIN_COPY_RECORDS = 1000  # a shorter run can be free of errors, and gives no key anyway
 COMPARED_RECORDS = 2**20  # no real link goes so long without an error
@@ -78,7 +78,7 @@ def _side(recording: Recording, reading: Reading) -> Side:
         else:
             stamps = chunk.times_ps if isinstance(chunk, TimeTags) else chunk.pulses
             first, last = int(stamps.min()), int(stamps.max())
-            masks += np.bincount(chunk.detectors, minlength=masks.size)
+            masks += np.bincount(chunk.detectors % UNDETECTED, minlength=masks.size)
             if isinstance(chunk, Sparse) and chunk.intensities is not None:
                 levels += np.bincount(chunk.intensities, minlength=levels.size)
         side.first = first if side.first is None else min(first, side.first)

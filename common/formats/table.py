@@ -11,8 +11,8 @@ from qkdpost.common.errors import InputError, printable
 from qkdpost.common.formats import vocabulary
 from qkdpost.common.formats.cells import Block, Column, label
 from qkdpost.common.formats.channels import IGNORED
-from qkdpost.common.formats.flags import Rows
-from qkdpost.common.formats.recording import DETECTORS, MASKS, NO_CLICK, Reading
+from qkdpost.common.formats.flags import Flag, Rows
+from qkdpost.common.formats.recording import DETECTORS, MASKS, NO_CLICK, SENT_ONLY, Reading
 from qkdpost.common.formats.roles import (
     DETECTOR_ROLES,
     HOW_TO_MAP,
@@ -26,6 +26,7 @@ from qkdpost.common.formats.taggers import FIRST_MARKER
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.party import Party
 from qkdpost.common.records.chunks import Chunk, Dense, Records, Sparse, TimeTags
+from qkdpost.common.records.squash import UNDETECTED
 from qkdpost.common.site.layout import Layout
 from qkdpost.common.site.names import RecordKind
 
@@ -125,13 +126,15 @@ class PartyColumns:
             self.notes.append(f"states: {pairs}" + ("" if layout.detectors else " (the default)"))
         return meanings
 
-    def read(self, blocks: Iterator[Rows], flagged: bool, reading: Reading) -> Iterator[Chunk]:
-        """The blocks of a table that is not `flagged` have all their rows."""
+    def read(
+        self, blocks: Iterator[Rows], flagged: bool, reading: Reading, clicks: Sequence[Flag] = ()
+    ) -> Iterator[Chunk]:
+        """The blocks of a table that is not `flagged` have all their rows. `clicks` mark Alice's undetected pulses."""
         if self.kind == "sifted":
             return self._sifted(blocks, flagged)
         if self.kind == "time-tags":
             return (self._tags(rows.block, reading) for rows in blocks if not rows.none)
-        return self._pulses(blocks, reading)
+        return self._pulses(blocks, reading, clicks)
 
     def _sifted(self, blocks: Iterator[Rows], flagged: bool) -> Iterator[Chunk]:
         """Bits keep the numbers of their rows, so that those of the other side's file are left out with them."""
@@ -216,7 +219,7 @@ class PartyColumns:
                 reading.channels[word] += int(counts[code])
         return masks
 
-    def _pulses(self, blocks: Iterator[Rows], reading: Reading) -> Iterator[Chunk]:
+    def _pulses(self, blocks: Iterator[Rows], reading: Reading, click_flags: Sequence[Flag]) -> Iterator[Chunk]:
         """Rows that follow each other with one pulse number are one double click, also across blocks."""
         numbered, alice = "pulse" in self.roles, reading.party is Party.ALICE
         with_levels = "intensity" in self.roles and reading.party is not Party.BOB
@@ -240,6 +243,10 @@ class PartyColumns:
                 _require(np.bitwise_count(masks) == 1, column, "where the one state that Alice sent should be")
                 same = (pulses[1:] != pulses[:-1]) | (masks[1:] == masks[:-1])
                 _require(np.append(True, same), column, "but the row before gives this pulse another state")
+            if click_flags:
+                undetected = np.any([flag.rows_left_out(block) for flag in click_flags], axis=0)
+                masks = np.where(undetected, masks | UNDETECTED, masks)
+                reading.skipped[SENT_ONLY] += int(np.count_nonzero(undetected))
             if with_levels:
                 levels = self.levels(block)
             last_pulse = pulses[-1]

@@ -13,7 +13,7 @@ from qkdpost.common.errors import InputError, printable
 from qkdpost.common.formats import vocabulary
 from qkdpost.common.formats.cells import Block
 from qkdpost.common.formats.extras import Extra, FlaggedErrors, Watch, ask_about_arrays
-from qkdpost.common.formats.flags import kept_cells, kept_rows, named_flag
+from qkdpost.common.formats.flags import Flag, kept_cells, kept_rows, named_flag
 from qkdpost.common.formats.hints import BASIS, INTENSITY
 from qkdpost.common.formats.recording import NO_CLICK, Reading, Recording, inverted_masks
 from qkdpost.common.formats.roles import HOW_TO_MAP, assign_roles, squeezed
@@ -24,6 +24,7 @@ from qkdpost.common.site.layout import Layout
 from qkdpost.common.site.names import Format
 
 NOTE_CHARACTERS = 400  # the status cuts a note off at twice that
+MIN_FILLER_ROWS = 32
 
 
 def open_table(
@@ -71,10 +72,12 @@ def open_table(
         if arrays:
             ask_about_arrays(table.name, arrays, table.lengths[first.value_index], known, reading)
         # Alice's pulses were sent whether Bob saw them or not, and her checks count them all.
-        her_pulses = bool(others) and reading.party is Party.ALICE and first.kind == "pulses"
-        own_flags = [flag for flag in flags if not (her_pulses and flag.is_bobs_click)]
+        clicks = []
+        if reading.party is Party.ALICE and first.kind == "pulses":
+            clicks = [flag for flag in flags if flag.is_bobs_click and (others or not _marks_filler(flag, table, side))]
+        own_flags = [flag for flag in flags if flag not in clicks]
         blocks = watch.passing(table.blocks(used | extras.keys()), flags, reading)
-        return side.read(kept_rows(blocks, own_flags, reading), bool(flags), reading)
+        return side.read(kept_rows(blocks, own_flags, reading), bool(flags), reading, [] if others else clicks)
 
     notes = [*notes, *dict.fromkeys(note for side in sides.values() for note in side.notes)]
     if not table.names and others and not layout.columns:
@@ -100,6 +103,13 @@ def open_table(
 def _own_roles(roles: Mapping[str, int], party: Party | None) -> dict[str, int]:
     shared = {role: index for role, index in roles.items() if "_" not in role}
     return shared | {role.split("_")[1]: index for role, index in roles.items() if role.startswith(f"{party}_")}
+
+
+def _marks_filler(flag: Flag, table: Table, side: PartyColumns) -> bool:
+    """Whether its rows all hold one value. The clicks are then Alice's own, as with entangled pairs."""
+    rows = zip(table.samples[flag.index], table.samples[side.value_index], strict=False)
+    values = [value for answer, value in rows if flag.leaves_out(answer)]
+    return len(set(values)) == 1 and (values[0] in vocabulary.NOTHING or len(values) >= MIN_FILLER_ROWS)
 
 
 def _cases(sides: Sequence[PartyColumns], invert_bob: str | None, block: Block) -> NDArray[np.intp]:

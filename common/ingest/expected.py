@@ -7,7 +7,7 @@ from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.party import Party
 from qkdpost.common.records.chunks import Chunk, Dense, Sparse, TimeTags, record_count
 from qkdpost.common.records.order import MAX_PULSE
-from qkdpost.common.records.squash import X0, X1, Z0, Z1
+from qkdpost.common.records.squash import UNDETECTED, X0, X1, Z0, Z1
 from qkdpost.common.site.names import RecordKind
 
 NAMES = {"sifted": "sifted bits", "pulses": "pulses with their bases", "time-tags": "time tags"}
@@ -33,8 +33,8 @@ class Expected:
             raise InputError(f'these are {NAMES[kind]}, but the settings say input.records = "{self.kind}"')
         if not record_count(chunk):
             return chunk
-        if not isinstance(chunk, Dense) and not 0 < chunk.detectors.min() <= chunk.detectors.max() <= X0 | X1 | Z0 | Z1:
-            raise InputError("a record's detectors must be a sum of X0 = 1, X1 = 2, Z0 = 4 and Z1 = 8, and not 0")
+        if not isinstance(chunk, Dense):
+            self._check_detectors(chunk)
         match chunk:
             case Dense(first_pulse, records):
                 self._check_pulse(first_pulse)
@@ -49,6 +49,13 @@ class Expected:
             case TimeTags():
                 self._check_levels(0)
                 return chunk
+
+    def _check_detectors(self, chunk: Sparse | TimeTags) -> None:
+        masks = chunk.detectors
+        if self.party is Party.ALICE and self.kind == "pulses":
+            masks = masks & (0xFF ^ UNDETECTED)
+        if not 0 < masks.min() <= masks.max() <= X0 | X1 | Z0 | Z1:
+            raise InputError("a record's detectors must be a sum of X0 = 1, X1 = 2, Z0 = 4 and Z1 = 8, and not 0")
 
     def _check_pulse(self, pulse: int) -> None:
         if not 0 <= pulse < MAX_PULSE:

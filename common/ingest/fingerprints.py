@@ -48,7 +48,7 @@ class Fingerprints:
 
 def fingerprint(chunk: Chunk, tail: Bits, finest: int, opens: bool) -> Fingerprints:
     """The chunk's very beginning counts as a window too, and is kept longest if it `opens` a file or a run."""
-    bases = chunk.records.in_z if isinstance(chunk, Dense) else Bits.from_array(chunk.detectors >= Z0)
+    bases = chunk.records.in_z if isinstance(chunk, Dense) else Bits.from_array(chunk.detectors & (Z0 | Z1))
     if bases is None:
         return _fingerprints(_bits(chunk), tail, finest, opens, MIN_HEAD_BITS)
     found = _fingerprints(bases, tail, finest, opens, MIN_HEAD_BASES)

@@ -8,6 +8,7 @@ from qkdpost.common.records.chunks import Records
 
 # A click is a mask of these. The bit for a detector is 1 << (2 * in_z + bit).
 X0, X1, Z0, Z1 = 1, 2, 4, 8
+UNDETECTED = 16  # added to a state that Alice sent, if her own file says that it gave no click: it counts as sent only
 
 
 def squash(clicks: NDArray[np.uint8], basis_coins: Bits, bit_coins: Bits) -> Records:

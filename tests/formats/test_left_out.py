@@ -12,14 +12,14 @@ from typer.testing import CliRunner
 
 from qkdpost.cli import app
 from qkdpost.commands.inspect import layout_from
-from qkdpost.common.errors import InputError
+from qkdpost.common.errors import BlockAborted, InputError
 from qkdpost.common.formats import Layout, check_pair, open_records, open_stream, origin, summarize
 from qkdpost.common.ingest import folder
 from qkdpost.common.party import Party
 from qkdpost.common.records.squash import X0, X1, Z0, Z1
 from qkdpost.common.services.inputs import open_input
 from tests.formats.samples import Trickle, events, ptu_file
-from tests.ingest.test_ways_in import bob_with, until
+from tests.ingest.test_ways_in import DECOY, bob_with, sites, until
 
 ROWS = 2000
 rng = np.random.default_rng(0)
@@ -140,6 +140,33 @@ def test_a_flag_in_alices_file_takes_the_rows_out_for_both(tmp_path):
     assert block["errors"] == (errors & ~disclosed).sum()
     assert f"alice.npz: left out {disclosed.sum():,} rows that are flagged as disclosed" in result.stderr
     assert "alice.npz: ignored columns: seed" in result.stderr
+
+
+async def test_alices_undetected_pulses_count_as_sent_and_make_no_key(tmp_path):
+    rng = np.random.default_rng(4)
+    (bits, bases), levels, detected = rng.integers(0, 2, (2, 9000)), rng.random(9000) < 0.5, rng.random(9000) < 0.3
+    np.savez(tmp_path / "alice", bit=bits, basis=bases, intensity=levels, detected=detected)
+    np.savez(tmp_path / "bob", bit=np.where(detected, bits, 0), basis=bases)
+    settings = [
+        sites(
+            tmp_path / f"site-{party}",
+            {"security": DECOY, "input": {"kind": "file", "path": f"{tmp_path}/{party}.npz"}},
+        )[index]
+        for index, party in enumerate(Party)
+    ]
+    async with open_input(settings[0]) as hers, open_input(settings[1]) as his:
+        alice, batch = hers.alice(), await his.bob().read(0, 9000, 0.5)
+        match = await alice.match(batch.stamps, batch.timing, 0.5)
+        assert np.array_equal(match.kept.to_array(), detected[-len(batch.stamps) :])
+        assert not (match.records.bits ^ batch.records.where(match.kept).bits).count()
+        with pytest.raises(BlockAborted, match=r"declares \[0.7, 0.3\], but"):
+            await alice.check_block()
+
+
+@pytest.mark.parametrize("filler", ["0", ""])
+def test_a_click_flag_over_alices_own_filler_leaves_her_rows_out(opened, filler):
+    table = {"bit": np.where(SOME, BITS.astype(str), filler), "basis": BASES, "click": SOME}
+    assert numbers(opened(table, Party.ALICE)) == np.flatnonzero(SOME).tolist()
 
 
 def test_bases_and_intensities_are_found_under_other_names(opened):

@@ -20,6 +20,7 @@ from qkdpost.common.records.loops import LoopCheck
 from qkdpost.common.records.order import MAX_PULSE, count_through, picked, span
 from qkdpost.common.records.shares import PhaseTally, SentTally, ShareCheck
 from qkdpost.common.records.source import AliceSource, Match
+from qkdpost.common.records.squash import UNDETECTED
 
 log = structlog.get_logger()
 
@@ -57,7 +58,10 @@ class _Search:
         first, last = span(piece.chunk)
         start, self.passed = np.searchsorted(self.pulses, np.array([first, last + 1], np.uint64)).tolist()
         if start < self.passed:
-            self.parts.append(lookup(piece.chunk, self.pulses[start : self.passed]))
+            own = lookup(piece.chunk, self.pulses[start : self.passed])
+            if own.detectors.max(initial=0) >= UNDETECTED:  # Bob's record of such a pulse is a filler
+                own = picked(own, own.detectors < UNDETECTED)
+            self.parts.append(own)
 
 
 class PulseAlice(AliceSource):
