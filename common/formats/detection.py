@@ -163,5 +163,7 @@ def _for_party(recording: Recording, party: Party | None, layout: Layout) -> Rec
         )
     recording.parties = recording.parties or ((party,) if party else ())
     recording.party = party or next(iter(recording.parties), None)
+    if recording.has_intensities and recording.parties == (Party.BOB,):
+        recording.caveats.append("ignored the intensities, as only those in Alice's records count")
     recording.invert_bob = layout.invert_bob
     return recording

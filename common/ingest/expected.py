@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from qkdpost.common.errors import InputError
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.party import Party
@@ -25,6 +27,14 @@ class Expected:
             raise InputError(
                 "these records are simulated, and this link makes real key; "
                 "try them on a link from `qkdpost init --simulate --input grpc` (or folder, or pipe)"
+            )
+
+    def check_source(self, has_intensities: bool) -> None:
+        """Bob's chunks carry none, even where his file has them."""
+        if has_intensities and not self.intensities:
+            raise InputError(
+                'these records have intensities, so the source is a laser, but security.source is not "decoy"; '
+                "a key made as if from single photons would not be secret"
             )
 
     def checked(self, chunk: Chunk) -> Chunk:
@@ -53,7 +63,7 @@ class Expected:
     def _check_detectors(self, chunk: Sparse | TimeTags) -> None:
         masks = chunk.detectors
         if self.party is Party.ALICE and self.kind == "pulses":
-            masks = masks & (0xFF ^ UNDETECTED)
+            masks = masks & ~np.uint8(UNDETECTED)
         if not 0 < masks.min() <= masks.max() <= X0 | X1 | Z0 | Z1:
             raise InputError("a record's detectors must be a sum of X0 = 1, X1 = 2, Z0 = 4 and Z1 = 8, and not 0")
 
@@ -63,11 +73,7 @@ class Expected:
 
     def _check_levels(self, levels: int) -> int:
         """The number of intensities that this side's records keep."""
-        if levels and not self.intensities:
-            raise InputError(
-                'these records have intensities, so the source is a laser, but security.source is not "decoy"; '
-                "a key made as if from single photons would not be secret"
-            )
+        self.check_source(levels > 0)
         if self.party is Party.BOB:
             return 0
         if self.intensities and not levels:

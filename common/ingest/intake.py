@@ -98,6 +98,7 @@ class Intake:
 
     async def put_all(self, recording: Recording, chunks: Iterator[Chunk], origin: str) -> tuple[int, int]:
         """A whole origin, from its start. Returns how many records it has, and how many this link had before."""
+        self.expected.check_source(recording.has_intensities)
         self._left_out = recording.left_out
         count, before = 0, self._progress.counts
         while chunk := await asyncio.to_thread(next, chunks, None):

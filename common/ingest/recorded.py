@@ -106,6 +106,7 @@ def _in_runs(recording: Recording, expected: Expected, first_run: int) -> Iterat
     run, last = first_run, None
     for chunk in recording.chunks():
         try:
+            expected.check_source(recording.has_intensities)
             parts = list(stretches(expected.checked(chunk)))
         except InputError as error:
             raise InputError(f"{recording.name}: {error}") from None

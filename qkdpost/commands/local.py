@@ -149,11 +149,12 @@ def distill(
         raise InputError(f"{file} holds one side's records; give Alice's file and then Bob's")
     alice, bob = (open_records(paths[party], party, layouts[party]) for party in Party)
     laser = numbers("--intensities", intensities), numbers("--probabilities", probabilities)
-    if alice.has_intensities and not any(laser):
-        raise InputError(
-            f"{file} has intensities, so its source is a laser, whose key is secret only by the decoy-state bounds; "
-            "give --intensities and --probabilities"
-        )
+    for recording in (alice, bob):
+        if recording.has_intensities and not any(laser):
+            raise InputError(
+                f"{recording.name} has intensities, so its source is a laser, whose key is secret only by the "
+                "decoy-state bounds; give --intensities and --probabilities"
+            )
     if source and any(laser):
         raise InputError(f"--intensities declares a laser, and --source {source} something else; give one of them")
     if key_basis != "auto" and not any(laser):

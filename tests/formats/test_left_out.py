@@ -169,6 +169,23 @@ def test_a_click_flag_over_alices_own_filler_leaves_her_rows_out(opened, filler)
     assert numbers(opened(table, Party.ALICE)) == np.flatnonzero(SOME).tolist()
 
 
+async def test_intensities_in_bobs_file_alone_show_a_laser(tmp_path, opened, monkeypatch):
+    monkeypatch.setattr(folder, "POLL_SECONDS", 0.005)
+    opened({"bit": BITS, "basis": BASES}, name="alice")
+    recording = opened({"bit": BOB_BITS, "basis": BOB_BASES, "intensity": THREE}, name="bob")
+    assert "ignored the intensities" in recording.left_out()[0]
+    result = CliRunner().invoke(app, ["distill", f"{tmp_path}/alice", f"{tmp_path}/bob"])
+    assert "bob has intensities, so its source is a laser" in str(result.exception)
+    async with open_input(bob_with(tmp_path / "file", kind="file", path=recording.name)) as input:
+        with pytest.raises(BlockAborted, match="the source is a laser"):
+            await input.bob().read(0, 100, 0.5)
+    settings = bob_with(tmp_path / "folder", kind="folder", records="pulses", settle_seconds=0)
+    settings.input.path.mkdir()
+    recording.paths[0].rename(settings.input.path / "bob.csv")
+    async with open_input(settings) as input:
+        await until(lambda: "the source is a laser" in input.bob().trouble())
+
+
 def test_bases_and_intensities_are_found_under_other_names(opened):
     table = {"bits": [0, 1, 1], "in_z": [True, False, True], "pulse_type": ["decoy", "signal", "vacuum"]}
     assert events(opened(table, Party.ALICE).chunks()) == [(0, Z0, 1), (1, X1, 0), (2, Z1, 2)]
