@@ -118,13 +118,16 @@ def _leaked_bits(batches: Sequence[Pairs], epsilon: float) -> float:
     if not comparisons:
         return 0
     # The tests choose by the data, so they may only raise the bound.
-    most = max(_most([each.assumed() for each in comparisons], x), _most([each.tested() for each in comparisons], x))
+    most = max(
+        _lambda_bound([each.assumed() for each in comparisons], x),
+        _lambda_bound([each.tested() for each in comparisons], x),
+    )
     # The pairs outside the window are counted too, as the kept ones could be those that tell most.
     mean_nats = MARGIN * most / 8 / min(batch.peak.kept_share for batch in batches)
     return (math.sqrt(mean_nats) + math.sqrt(x)) ** 2 / math.log(2)
 
 
-def _most(estimates: list[_Estimate], x: float) -> float:
+def _lambda_bound(estimates: list[_Estimate], x: float) -> float:
     """Λ, except with probability exp(-x), by the inequalities of Bernstein and of Cauchy and Schwarz."""
     seen = np.sum([each.seen for each in estimates], 0)
     variance = np.max([each.variance for each in estimates], 0)

@@ -31,7 +31,7 @@ class Skew:
 
 
 @dataclass(frozen=True)
-class Station:
+class Apparatus:
     """One side's four detectors and its tagger. Seconds count true time from the start of the run."""
 
     delays_ps: tuple[float, float, float, float] = (0, 0, 0, 0)  # X0, X1, Z0, Z1
@@ -57,12 +57,12 @@ class EntangledLink:
     error_rate: float = 0.02
     p_x: float = 0.5
     correlated: bool = True  # if not, no click has a partner
-    alice: Station = Station(delays_ps=(0, 1800, -900, 3100))
-    bob: Station = Station(delays_ps=(2400, 0, 700, -1500), origin_seconds=0.637, frequency_ppm=7.3, wander_ppm=0.1)
+    alice: Apparatus = Apparatus(delays_ps=(0, 1800, -900, 3100))
+    bob: Apparatus = Apparatus(delays_ps=(2400, 0, 700, -1500), origin_seconds=0.637, frequency_ppm=7.3, wander_ppm=0.1)
 
 
 @dataclass(frozen=True, repr=False)
-class Clicks:
+class SideClicks:
     """What a tagger gives, and for each of its clicks what only a simulator knows."""
 
     tags: TimeTags
@@ -72,9 +72,9 @@ class Clicks:
 
 
 @dataclass(frozen=True, repr=False)
-class Piece:
-    alice: Clicks
-    bob: Clicks
+class LinkClicks:
+    alice: SideClicks
+    bob: SideClicks
 
 
 def alternating(delays_ps: tuple[float, ...], every_seconds: float, seconds: float) -> tuple[Skew, ...]:
@@ -85,34 +85,34 @@ def alternating(delays_ps: tuple[float, ...], every_seconds: float, seconds: flo
     )
 
 
-def counter_ps(station: Station, true_ps: NDArray[np.int64]) -> NDArray[np.int64]:
+def counter_ps(apparatus: Apparatus, true_ps: NDArray[np.int64]) -> NDArray[np.int64]:
     """What the tagger's counter shows at these true times."""
-    period_ps = station.wander_period_seconds * PS_PER_SECOND
-    swing_ps = station.wander_ppm * 1e-6 * period_ps / math.tau
-    gained_ps = station.frequency_ppm * 1e-6 * true_ps
+    period_ps = apparatus.wander_period_seconds * PS_PER_SECOND
+    swing_ps = apparatus.wander_ppm * 1e-6 * period_ps / math.tau
+    gained_ps = apparatus.frequency_ppm * 1e-6 * true_ps
     if swing_ps:
         gained_ps += swing_ps * (1 - np.cos(math.tau / period_ps * true_ps))
     shown_ps: NDArray[np.int64] = true_ps + np.rint(gained_ps).astype(np.int64)
-    return shown_ps + round(station.origin_seconds * PS_PER_SECOND)
+    return shown_ps + round(apparatus.origin_seconds * PS_PER_SECOND)
 
 
-def delay_ps(station: Station, fired: NDArray[np.uint8], true_ps: NDArray[np.int64]) -> NDArray[np.float64]:
+def delay_ps(apparatus: Apparatus, fired: NDArray[np.uint8], true_ps: NDArray[np.int64]) -> NDArray[np.float64]:
     """The delays of these detectors at these true times, which are in order."""
     seconds = true_ps / PS_PER_SECOND
-    late_ps: NDArray[np.float64] = np.take(station.drifts_ps_per_second, fired) * seconds
-    for skew in station.skews:
+    late_ps: NDArray[np.float64] = np.take(apparatus.drifts_ps_per_second, fired) * seconds
+    for skew in apparatus.skews:
         during = slice(*np.searchsorted(seconds, [skew.start_seconds, skew.stop_seconds]))
         late_ps[during] += np.take(skew.delays_ps, fired[during])
-    late_ps += np.take(station.delays_ps, fired)
+    late_ps += np.take(apparatus.delays_ps, fired)
     return late_ps
 
 
-def simulate(link: EntangledLink, seconds: float | None = None) -> Iterator[Piece]:
+def simulate(link: EntangledLink, seconds: float | None = None) -> Iterator[LinkClicks]:
     """Both sides' clicks, a short stretch of true time after another; for ever, if no length is given."""
     step_ps = round(min(1.0, PIECE_CLICKS / link.singles_per_second) * PS_PER_SECOND)
     end_ps = None if seconds is None else round(seconds * PS_PER_SECOND)
     rng = np.random.default_rng(link.seed)
-    pair_rate = link.singles_per_second * link.coincidence_share * link.correlated
+    pair_rate = link.singles_per_second * link.coincidence_share if link.correlated else 0
     taggers, pairs_before = (_Tagger(link.alice, rng), _Tagger(link.bob, rng)), 0
 
     def times(rate: float, start_ps: int, stop_ps: int) -> NDArray[np.int64]:
@@ -140,45 +140,45 @@ def simulate(link: EntangledLink, seconds: float | None = None) -> Iterator[Piec
                 )
             )
         pairs_before += count
-        yield Piece(*sides)
+        yield LinkClicks(*sides)
 
 
-def whole_run(link: EntangledLink, seconds: float) -> Piece:
+def whole_run(link: EntangledLink, seconds: float) -> LinkClicks:
     """All of it at once, in memory."""
 
-    def joined(parts: list[Clicks]) -> Clicks:
+    def joined(parts: list[SideClicks]) -> SideClicks:
         rows = [
             (each.tags.times_ps, each.tags.detectors, each.pairs, each.emitted_ps, each.jitter_ps) for each in parts
         ]
         times_ps, detectors, *truth = map(np.concatenate, zip(*rows, strict=True))
-        return Clicks(TimeTags(times_ps, detectors), *truth)
+        return SideClicks(TimeTags(times_ps, detectors), *truth)
 
     pieces = list(simulate(link, seconds))
-    return Piece(joined([piece.alice for piece in pieces]), joined([piece.bob for piece in pieces]))
+    return LinkClicks(joined([piece.alice for piece in pieces]), joined([piece.bob for piece in pieces]))
 
 
 class _Tagger:
-    def __init__(self, station: Station, rng: np.random.Generator) -> None:
-        self._station = station
+    def __init__(self, apparatus: Apparatus, rng: np.random.Generator) -> None:
+        self._apparatus = apparatus
         self._rng = rng
-        self._last_photon_ps = [-station.dead_time_ps] * 4
+        self._last_photon_ps = [-apparatus.dead_time_ps] * 4
 
-    def record(self, true_ps: NDArray[np.int64], fired: NDArray[np.uint8], pairs: NDArray[np.int64]) -> Clicks:
-        station = self._station
+    def record(self, true_ps: NDArray[np.int64], fired: NDArray[np.uint8], pairs: NDArray[np.int64]) -> SideClicks:
+        apparatus = self._apparatus
         order = np.argsort(true_ps, kind="stable")
         order = order[self._seen(true_ps[order], fired[order])]
         true_ps, fired, pairs = true_ps[order], fired[order], pairs[order]
 
-        jitter_ps = self._rng.standard_normal(len(order)) * np.broadcast_to(station.jitter_ps, 4)[fired]
-        if any(station.tails_ps):
-            jitter_ps += self._rng.exponential(np.take(station.tails_ps, fired))
-        late_ps = jitter_ps + delay_ps(station, fired, true_ps)
-        times_ps = counter_ps(station, true_ps) + np.rint(late_ps).astype(np.int64)
-        zeros_ps = np.array([round(restart * PS_PER_SECOND) for restart in station.restarts], np.int64)
-        times_ps -= np.append(0, counter_ps(station, zeros_ps))[np.searchsorted(zeros_ps, true_ps, "right")]
-        times_ps = np.maximum(times_ps, 0) // station.resolution_ps * station.resolution_ps
+        jitter_ps = self._rng.standard_normal(len(order)) * np.broadcast_to(apparatus.jitter_ps, 4)[fired]
+        if any(apparatus.tails_ps):
+            jitter_ps += self._rng.exponential(np.take(apparatus.tails_ps, fired))
+        late_ps = jitter_ps + delay_ps(apparatus, fired, true_ps)
+        times_ps = counter_ps(apparatus, true_ps) + np.rint(late_ps).astype(np.int64)
+        zeros_ps = np.array([round(restart * PS_PER_SECOND) for restart in apparatus.restarts], np.int64)
+        times_ps -= np.append(0, counter_ps(apparatus, zeros_ps))[np.searchsorted(zeros_ps, true_ps, "right")]
+        times_ps = np.maximum(times_ps, 0) // apparatus.resolution_ps * apparatus.resolution_ps
         # They stay in the order of emission, so that unequal delays make them step backwards a little, as real ones do.
-        return Clicks(TimeTags(times_ps, np.uint8(1) << fired), pairs, true_ps, jitter_ps)
+        return SideClicks(TimeTags(times_ps, np.uint8(1) << fired), pairs, true_ps, jitter_ps)
 
     def _seen(self, true_ps: NDArray[np.int64], fired: NDArray[np.uint8]) -> NDArray[np.bool_]:
         """A photon blinds its detector for the dead time, whether it is seen or not."""
@@ -186,8 +186,8 @@ class _Tagger:
         for detector in range(4):
             places = np.flatnonzero(fired == detector)
             arrivals_ps = np.append(self._last_photon_ps[detector], true_ps[places])
-            seen[places] = np.diff(arrivals_ps) >= self._station.dead_time_ps
+            seen[places] = np.diff(arrivals_ps) >= self._apparatus.dead_time_ps
             self._last_photon_ps[detector] = int(arrivals_ps[-1])
-        for start, stop in self._station.outages:
+        for start, stop in self._apparatus.outages:
             seen &= (true_ps < start * PS_PER_SECOND) | (true_ps >= stop * PS_PER_SECOND)
         return seen

@@ -1,7 +1,7 @@
 """A seeded decoy-state link: an attenuated laser, the fibre model, and an Eve who splits off photons or measures them.
 
-As in simulator.py, Alice's choices in a pulse are a hash of its number. Bob's side draws pulses at the detection rate
-of the strongest intensity, thins out those of the others, and only then draws the photon number of each detection.
+As in single_photons.py, Alice's choices in a pulse are a hash of its number. Bob's side draws pulses at the detection
+rate of the strongest intensity, thins out those of the others, and only then draws each detection's photon number.
 """
 
 import math
@@ -54,7 +54,7 @@ def arrivals(link: SimulatedLaser, laser: Laser) -> list[float]:
     mu = laser.intensities[0]
     passed_on = min(1.0, laser_arrival(link, mu) / (-math.expm1(-mu) - mu * math.exp(-mu)))
     lost, split = 1 - transmittance(link), link.splitting_fraction
-    return [(1 - split) * (1 - lost**j) + split * passed_on * (j > 1) for j in range(MAX_PHOTONS + 1)]
+    return [(1 - split) * (1 - lost**j) + (split * passed_on if j > 1 else 0) for j in range(MAX_PHOTONS + 1)]
 
 
 class LaserAlice(SimulatedAlice):

@@ -47,7 +47,7 @@ class Playback:
             transmittance=self.transmittance,
             error_rate_x=self.error_rate,
             error_rate_z=self.error_rate,
-            double_click_probability=DOUBLE_CLICK_PROBABILITY * bool(self.error_rate),
+            double_click_probability=DOUBLE_CLICK_PROBABILITY if self.error_rate else 0,
         )
 
     @property

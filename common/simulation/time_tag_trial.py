@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.common.errors import BlockAborted
-from qkdpost.common.pairing.timetags.messages import TICK_PS, Advice
+from qkdpost.common.pairing.timetags.messages import TICK_PS, BatchRequest
 from qkdpost.common.pairing.timetags.timeline import DISORDER_PS
 from qkdpost.common.records.chunks import Records, Stamps
 from qkdpost.common.records.source import AliceSource, Batch, BobSource, Match
-from qkdpost.common.simulation.entangled import NO_PAIR, Clicks, Piece
+from qkdpost.common.simulation.entangled import NO_PAIR, LinkClicks, SideClicks
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,7 +48,7 @@ def disclose_probes(alice: AliceSource, block: Sequence[Exchange]) -> tuple[Reco
     return hers.where(~differ), his.where(~differ)
 
 
-def clicks_of(stamps: Stamps, bob: Clicks) -> NDArray[np.int64]:
+def clicks_of(stamps: Stamps, bob: SideClicks) -> NDArray[np.int64]:
     """The place of the simulated click behind each stamp, in a run from stamp 0 with no restart."""
     order = np.argsort(bob.tags.times_ps, kind="stable")
     times_ps = bob.tags.times_ps[order]
@@ -57,7 +57,7 @@ def clicks_of(stamps: Stamps, bob: Clicks) -> NDArray[np.int64]:
     return places
 
 
-def kept_share(run: Piece, history: Sequence[Exchange]) -> float:
+def kept_share(run: LinkClicks, history: Sequence[Exchange]) -> float:
     """True pairs kept, over those in the whole run that an ideal clock and known delays put within the same window."""
     numbers, at_alice, at_bob = np.intersect1d(
         *(side.pairs[side.pairs != NO_PAIR] for side in (run.alice, run.bob)), return_indices=True
@@ -70,6 +70,6 @@ def kept_share(run: Piece, history: Sequence[Exchange]) -> float:
                 places = clicks_of(exchange.batch.stamps[match.kept.to_array().view(bool)], run.bob)
                 windows_ps[his >= (places[0] if kept else 0)] = window_ps
                 kept += int(np.isin(run.bob.pairs[places], numbers).sum())
-            window_ps = Advice.from_bytes(match.timing).window_ps
+            window_ps = BatchRequest.from_bytes(match.timing).window_ps
     ideal = 2 * np.abs(run.alice.jitter_ps[hers] - run.bob.jitter_ps[his]) <= windows_ps
     return kept / max(1, int(ideal.sum()))

@@ -13,13 +13,13 @@ from scipy.stats import exponnorm
 from qkdpost.common.pairing.timetags.events import DITHER_STEPS, MIN_STEP_PS
 from qkdpost.common.pairing.timetags.messages import TICK_PS, Announcement
 from qkdpost.common.records.source import Match
-from qkdpost.common.simulation.entangled import Clicks, Station, counter_ps, delay_ps
+from qkdpost.common.simulation.entangled import Apparatus, SideClicks, counter_ps, delay_ps
 from qkdpost.common.simulation.time_tag_trial import Exchange, clicks_of
 
 LEAST_TAIL_PS = 1  # the density needs a tail
 
 
-def learnt_bits(station: Station, clicks: Clicks, block: Sequence[Exchange]) -> float:
+def learnt_bits(apparatus: Apparatus, clicks: SideClicks, block: Sequence[Exchange]) -> float:
     """The sum over Bob's sifted bits of log2(2 p), where p is the chance that she gives the true value."""
     rows = []
     for each in block:
@@ -34,17 +34,17 @@ def learnt_bits(station: Station, clicks: Clicks, block: Sequence[Exchange]) -> 
             rows.append((stamps, fired, corrections_ps[fired], corrections_ps[fired ^ 1]))
     stamps, fired, *corrections = map(np.concatenate, zip(*rows, strict=True))
     emitted_ps = clicks.emitted_ps[clicks_of(stamps, clicks)]
-    lags_ps = stamps.astype(np.int64) * TICK_PS - counter_ps(station, emitted_ps)
+    lags_ps = stamps.astype(np.int64) * TICK_PS - counter_ps(apparatus, emitted_ps)
 
-    step_ps = max(station.resolution_ps, MIN_STEP_PS)
-    added = (DITHER_STEPS * step_ps) ** 2 + (station.resolution_ps**2 + TICK_PS**2) / 12
-    deviations_ps = np.sqrt(np.square(np.broadcast_to(station.jitter_ps, 4)) + added)
-    tails_ps = np.maximum(station.tails_ps, LEAST_TAIL_PS)
+    step_ps = max(apparatus.resolution_ps, MIN_STEP_PS)
+    added = (DITHER_STEPS * step_ps) ** 2 + (apparatus.resolution_ps**2 + TICK_PS**2) / 12
+    deviations_ps = np.sqrt(np.square(np.broadcast_to(apparatus.jitter_ps, 4)) + added)
+    tails_ps = np.maximum(apparatus.tails_ps, LEAST_TAIL_PS)
     # Where her time and the stamps' begin: the one unknown that all detectors share.
-    origin_ps = np.mean(lags_ps - delay_ps(station, fired, emitted_ps) + corrections[0] - tails_ps[fired])
+    origin_ps = np.mean(lags_ps - delay_ps(apparatus, fired, emitted_ps) + corrections[0] - tails_ps[fired])
     true, other = (
         exponnorm.logpdf(
-            lags_ps - origin_ps - delay_ps(station, detectors, emitted_ps) + correction_ps,
+            lags_ps - origin_ps - delay_ps(apparatus, detectors, emitted_ps) + correction_ps,
             tails_ps[detectors] / deviations_ps[detectors],
             scale=deviations_ps[detectors],
         )

@@ -20,7 +20,7 @@ from qkdpost.common.ingest import fingerprint_file
 from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.fingerprint_file import Row, locked, read_rows
 from qkdpost.common.link.endpoints import serving
-from qkdpost.common.pairing.pulses.probe import Label
+from qkdpost.common.pairing.pulses.probe import RunHeader
 from qkdpost.common.records.chunks import cut
 from qkdpost.common.services.inputs import open_input
 from qkdpost.common.simulation.playback import CHUNK_CLICKS, Playback
@@ -233,8 +233,8 @@ async def test_files_that_go_on_from_one_another_keep_their_numbers(tmp_path, ne
         settings = new_site(folder, records="sifted", continued=True)
         assert await taken(settings, number + 1) == (9000, number * 9000)
     async with reading(settings, 0) as bob:
-        label = Label.decode((await bob.read(0, 5000, 0.5)).timing)
-        assert label.probe.pulses[0] == 9000
+        header = RunHeader.decode((await bob.read(0, 5000, 0.5)).timing)
+        assert header.probe.pulses[0] == 9000
 
 
 async def test_files_too_short_for_a_fingerprint_are_left_out_too(tmp_path, new_site):

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qkdpost.common.simulation.entangled import NO_PAIR, EntangledLink, Station, simulate
+from qkdpost.common.simulation.entangled import NO_PAIR, Apparatus, EntangledLink, simulate
 
 
 def test_pairs_have_the_rate_the_errors_and_the_offset_that_were_asked():
-    link = EntangledLink(coincidence_share=0.2, error_rate=0.05, alice=Station(), bob=Station(origin_seconds=0.25))
+    link = EntangledLink(coincidence_share=0.2, error_rate=0.05, alice=Apparatus(), bob=Apparatus(origin_seconds=0.25))
     (piece,) = simulate(link, 0.3)
     numbers, at_alice, at_bob = np.intersect1d(piece.alice.pairs, piece.bob.pairs, return_indices=True)
     at_alice, at_bob = at_alice[numbers != NO_PAIR], at_bob[numbers != NO_PAIR]
@@ -29,8 +29,8 @@ def test_a_seed_fixes_the_clicks_and_uncorrelated_streams_have_no_pairs():
 
 
 def test_outages_restarts_and_dead_time():
-    station = Station(jitter_ps=0, dead_time_ps=10**6, outages=((0.1, 0.2),), restarts=(0.2,))
-    tags = next(simulate(EntangledLink(alice=station), 0.3)).alice.tags
+    apparatus = Apparatus(jitter_ps=0, dead_time_ps=10**6, outages=((0.1, 0.2),), restarts=(0.2,))
+    tags = next(simulate(EntangledLink(alice=apparatus), 0.3)).alice.tags
     (restart,) = np.flatnonzero(np.diff(tags.times_ps) < 0)
     assert tags.times_ps.max() < 0.1e12
     assert np.diff(tags.times_ps[:restart][tags.detectors[:restart] == 4]).min() >= 10**6

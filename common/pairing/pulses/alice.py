@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import structlog
 from pydantic import BaseModel
 
 from qkdpost.common.errors import BlockAborted, PeerFault
 from qkdpost.common.ingest.feed import Feed, Piece
 from qkdpost.common.kernels.bits import Bits
-from qkdpost.common.pairing.pulses.probe import FOUND, NOT_FOUND, Label, agrees
+from qkdpost.common.pairing.feed_source import FeedSource
+from qkdpost.common.pairing.pulses.probe import FOUND, NOT_FOUND, RunHeader, agrees
 from qkdpost.common.records.chunks import Sparse, Stamps, size_bytes
 from qkdpost.common.records.clicks import NO_CLICKS, double_clicks, joined, lookup, squashed
 from qkdpost.common.records.loops import LoopCheck
@@ -21,8 +21,6 @@ from qkdpost.common.records.order import MAX_PULSE, count_through, picked, span
 from qkdpost.common.records.shares import PhaseTally, SentTally, ShareCheck
 from qkdpost.common.records.source import AliceSource, Match
 from qkdpost.common.records.squash import UNDETECTED
-
-log = structlog.get_logger()
 
 DEFAULT_PATIENCE_SECONDS = 600
 RESTART_LAG_SECONDS = 2  # how long after Bob's new run hers may turn up, when she has another that is not his
@@ -32,8 +30,8 @@ MAX_MISSES_WHILE_FULL = 8  # then what fills the spool is taken to be stale
 MAX_PROBED_STRETCHES = 32
 
 
-class Pairing(BaseModel):
-    """Her note in the feed."""
+class PairedRuns(BaseModel):
+    """Which run of hers goes with which of Bob's. It is stored as her note in the feed."""
 
     bob_run: tuple[int, int] | None = None  # with its offset; None once she has lost it
     run: int = -1
@@ -42,7 +40,7 @@ class Pairing(BaseModel):
 
 
 @dataclass(repr=False)
-class _Search:
+class _Lookup:
     """The records of some pulses in one run, gathered piece by piece."""
 
     run: int
@@ -64,7 +62,7 @@ class _Search:
             self.parts.append(own)
 
 
-class PulseAlice(AliceSource):
+class PulseAlice(FeedSource, AliceSource):
     """While she has no input at all she waits, which costs nothing. With some, she waits `patience_seconds` for the
     next record that she needs, and then answers with what she has. `probabilities` are those declared for a laser's
     intensities.
@@ -73,36 +71,33 @@ class PulseAlice(AliceSource):
     def __init__(
         self, feed: Feed, probabilities: Sequence[float] = (), patience_seconds: float = DEFAULT_PATIENCE_SECONDS
     ) -> None:
-        self.kind = feed.kind
-        self._feed = feed
+        super().__init__(feed, "double_clicks", "unmatched_clicks", "failed_probes")
         self._intensities = len(probabilities)
         self._loops, self._shares, self._phases = LoopCheck(), ShareCheck(probabilities), PhaseTally()
         self._patience_seconds = patience_seconds
         self._misses = 0
-        self._counts = dict.fromkeys(("double_clicks", "unmatched_clicks", "failed_probes"), 0)
-        self._trouble = ""
         self._waiting_since = math.inf
 
     async def match(self, stamps: Stamps, timing: bytes, p_x: float) -> Match:
         if not len(stamps):
             return Match(Bits.zeros(0), squashed(NO_CLICKS, self.kind == "sifted", self._intensities))
-        label = Label.decode(timing)
-        if not 0 <= int(stamps[0]) - label.offset <= int(stamps[-1]) - label.offset < 2 * MAX_PULSE - 1:
+        header = RunHeader.decode(timing)
+        if not 0 <= int(stamps[0]) - header.offset <= int(stamps[-1]) - header.offset < 2 * MAX_PULSE - 1:
             raise PeerFault("Bob's stamps are not pulse numbers of the run that he names")
-        pulses = (stamps.view(np.int64) - label.offset).view(np.uint64)
-        pairing = Pairing.model_validate_json(self._feed.note or "{}")
-        if label.opens_file and not await self._feed.read(0, 0) and self._feed.ended and self._feed.trouble():
+        pulses = (stamps.view(np.int64) - header.offset).view(np.uint64)
+        paired = PairedRuns.model_validate_json(self._feed.note or "{}")
+        if header.opens_file and not await self._feed.read(0, 0) and self._feed.ended and self._feed.trouble():
             raise BlockAborted(self._feed.trouble())
-        if pairing.bob_run != (label.run, label.offset):
-            await self._pair(label, pairing)
+        if paired.bob_run != (header.run, header.offset):
+            await self._pair(header, paired)
         own, position = NO_CLICKS, self._feed.start
         tally = SentTally(self._intensities, int(pulses[0]), int(pulses[-1]))
-        if pairing.bob_run == (label.run, label.offset):
-            own, position = await self._stream(pulses, pairing, tally)
-        await self._feed.drop(position, pairing.model_dump_json().encode())
+        if paired.bob_run == (header.run, header.offset):
+            own, position = await self._stream(pulses, paired, tally)
+        await self._feed.drop(position, paired.model_dump_json().encode())
         self._shares.add(tally, len(own.pulses))
-        match = await asyncio.to_thread(self._answer, pulses, own, pairing)
-        await asyncio.to_thread(self._watch, self._loops, stamps, match)
+        match = await asyncio.to_thread(self._answer, pulses, own, paired)
+        await asyncio.to_thread(self._add_to_loop_check, self._loops, stamps, match)
         self._counts["unmatched_clicks"] += len(pulses) - len(match.records)
         return match
 
@@ -121,29 +116,23 @@ class PulseAlice(AliceSource):
     def source_percent(self) -> int | None:
         return self._shares.source_percent()
 
-    def counters(self) -> dict[str, int]:
-        return self._feed.counters() | self._counts
-
-    def notes(self) -> list[str]:
-        return self._feed.notes()
-
     def trouble(self) -> str:
         late = time.monotonic() - self._waiting_since > LATE_SECONDS
         waiting = "Bob has clicks for which Alice's records have not arrived" if late else ""
-        return "; ".join(filter(None, (self._feed.trouble(), self._trouble, waiting)))
+        return "; ".join(filter(None, (super().trouble(), waiting)))
 
     @staticmethod
-    def _watch(loops: LoopCheck, stamps: Stamps, match: Match) -> None:
+    def _add_to_loop_check(loops: LoopCheck, stamps: Stamps, match: Match) -> None:
         if (records := match.records).in_z is None:
             return  # sifted bits have no pulse numbers, and `check_bits` sees their periods
         columns = {"Alice's bits": records.bits, "Alice's bases": records.in_z}
-        levels = records.intensities[len(records.intensities) == 2 :]  # of two, each is the other's complement
-        for level, mask in enumerate(levels, len(records.intensities) - len(levels)):
-            columns[f"Alice's choices of intensity {level}"] = mask
+        for level, mask in enumerate(records.intensities):
+            if level or len(records.intensities) != 2:  # of two, each is the other's complement
+                columns[f"Alice's choices of intensity {level}"] = mask
         loops.add(stamps if len(records) == len(stamps) else stamps[match.kept.to_array().view(bool)], columns)
 
-    def _answer(self, pulses: Stamps, own: Sparse, pairing: Pairing) -> Match:
-        for _, first, last in pairing.probed:
+    def _answer(self, pulses: Stamps, own: Sparse, paired: PairedRuns) -> Match:
+        for _, first, last in paired.probed:
             if len(own.pulses) and first <= own.pulses[-1] and own.pulses[0] <= last:
                 own = picked(own, (own.pulses < first) | (own.pulses > last))
         kept = np.full(len(pulses), len(own.pulses) == len(pulses))
@@ -152,11 +141,11 @@ class PulseAlice(AliceSource):
         self._counts["double_clicks"] += double_clicks(own)
         records = squashed(own, self.kind == "sifted", self._intensities)
         self._phases.add(own.pulses, records)
-        return Match(Bits.from_array(kept), records, NOT_FOUND if pairing.bob_run is None else FOUND)
+        return Match(Bits.from_array(kept), records, NOT_FOUND if paired.bob_run is None else FOUND)
 
-    async def _stream(self, pulses: Stamps, pairing: Pairing, tally: SentTally) -> tuple[Sparse, int]:
+    async def _stream(self, pulses: Stamps, paired: PairedRuns, tally: SentTally) -> tuple[Sparse, int]:
         """Her records of these pulses in the paired run, and the position after them."""
-        feed, search = self._feed, _Search(pairing.run, pulses)
+        feed, search = self._feed, _Lookup(paired.run, pulses)
         position, held_bytes, deadline = feed.start, 0, None
         self._trouble = ""
 
@@ -183,31 +172,31 @@ class PulseAlice(AliceSource):
                 await feed.drop(position)
                 held_bytes = 0
         if not search.done:
+            cause = "records end" if feed.ended else "records stopped coming"
             if piece:
-                pairing.bob_run = None
-            cause = "counter started again" if piece else "records end" if feed.ended else "records stopped coming"
-            self._complain(f"Alice's {cause} before Bob's pulse {pulses[search.passed]:,}")
+                paired.bob_run, cause = None, "counter started again"
+            self._note_trouble(f"Alice's {cause} before Bob's pulse {pulses[search.passed]:,}")
         return joined(search.parts), position
 
-    async def _pair(self, label: Label, pairing: Pairing) -> None:
-        if len(label.probe.pulses):
-            run, newest = await self._find(label.probe, pairing.run)
+    async def _pair(self, header: RunHeader, paired: PairedRuns) -> None:
+        if len(header.probe.pulses):
+            run, newest = await self._find(header.probe, paired.run)
         else:
-            first = await self._read(self._feed.start, None) if label.opens_file else None
+            first = await self._read(self._feed.start, None) if header.opens_file else None
             run, newest = first.run if first else None, -1
         if run is not None:
-            pairing.bob_run, pairing.run, self._misses = (label.run, label.offset), run, 0
-            pairing.probed = [stretch for stretch in pairing.probed if stretch[0] >= run]
+            paired.bob_run, paired.run, self._misses = (header.run, header.offset), run, 0
+            paired.probed = [stretch for stretch in paired.probed if stretch[0] >= run]
             return
-        pairing.bob_run = None
+        paired.bob_run = None
         self._misses += 1
         self._counts["failed_probes"] += 1
         if newest >= 0:
-            pairing.probed.append((newest, int(label.probe.pulses[0]), int(label.probe.pulses[-1])))
-            if len(pairing.probed) > MAX_PROBED_STRETCHES:
-                runs, firsts, lasts = zip(*pairing.probed[:2], strict=True)
-                pairing.probed[:2] = [(max(runs), min(firsts), max(lasts))]
-        self._complain(
+            paired.probed.append((newest, int(header.probe.pulses[0]), int(header.probe.pulses[-1])))
+            if len(paired.probed) > MAX_PROBED_STRETCHES:
+                runs, firsts, lasts = zip(*paired.probed[:2], strict=True)
+                paired.probed[:2] = [(max(runs), min(firsts), max(lasts))]
+        self._note_trouble(
             "Bob's clicks have nothing in common with Alice's records of the same numbers: the two counters are not "
             "aligned, or he sees no light"
             if newest >= 0
@@ -219,7 +208,7 @@ class PulseAlice(AliceSource):
 
         Any run that she holds may be one that Bob has yet to come to, so she drops none unless she must make room.
         """
-        feed, search = self._feed, _Search(-1, probe.pulses)
+        feed, search = self._feed, _Lookup(-1, probe.pulses)
         position = former_stop = feed.start
         runs, compared, deadline = 0, -1, None
         while True:
@@ -235,7 +224,9 @@ class PulseAlice(AliceSource):
                     return None, compared
                 continue
             if piece.run != search.run:
-                search, runs = _Search(piece.run, probe.pulses), runs + (piece.run > former_run)
+                search = _Lookup(piece.run, probe.pulses)
+                if piece.run > former_run:
+                    runs += 1
                 deadline = time.monotonic() + self._patience_seconds
             position = piece.stop
             if piece.run <= former_run:
@@ -248,9 +239,8 @@ class PulseAlice(AliceSource):
                         return piece.run, compared
                     compared = piece.run
                 if search.done and (piece.run > former_run or compared == piece.run):
-                    deadline = time.monotonic() + (
-                        0 if self._misses else min(RESTART_LAG_SECONDS, self._patience_seconds)
-                    )
+                    lag_seconds = 0 if self._misses else min(RESTART_LAG_SECONDS, self._patience_seconds)
+                    deadline = time.monotonic() + lag_seconds
 
     async def _make_room(self, position: int) -> None:
         """Drops what she has passed; or all, if nothing but damaged records follow."""
@@ -266,8 +256,3 @@ class PulseAlice(AliceSource):
             return await self._feed.read(position, None if deadline is None else deadline - time.monotonic())
         finally:
             self._waiting_since = math.inf
-
-    def _complain(self, reason: str) -> None:
-        if reason != self._trouble:
-            log.warning("input dropped", reason=reason)
-        self._trouble = reason

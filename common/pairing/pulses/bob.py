@@ -4,19 +4,17 @@ import asyncio
 import struct
 
 import numpy as np
-import structlog
 
 from qkdpost.common.errors import BlockAborted
 from qkdpost.common.ingest.feed import Feed, Piece
 from qkdpost.common.kernels.bits import Bits
-from qkdpost.common.pairing.pulses.probe import FOUND, MIN_PROBE_CLICKS, Label
+from qkdpost.common.pairing.feed_source import FeedSource
+from qkdpost.common.pairing.pulses.probe import FOUND, MIN_PROBE_CLICKS, RunHeader
 from qkdpost.common.records.chunks import Sparse, cut, record_count
 from qkdpost.common.records.clicks import as_sparse, double_clicks, joined, squashed
 from qkdpost.common.records.loops import LoopCheck
 from qkdpost.common.records.order import count_through, picked, span
 from qkdpost.common.records.source import Batch, BobSource
-
-log = structlog.get_logger()
 
 MIN_BATCH_CLICKS = 2**12  # gives several times the key that its two tags cost
 BATCH_CLICK_SECONDS = 2**17  # a batch that is not full goes once its clicks times its wait reach this: 65,536 in 2 s
@@ -27,25 +25,22 @@ MAX_DOUBLINGS = 7
 NOTE = struct.Struct("<qq")  # the run, and its offset
 
 
-class PulseBob(BobSource):
+class PulseBob(FeedSource, BobSource):
     """`file_run` is the first run of a file that the user has paired with Alice's."""
 
     def __init__(self, feed: Feed, file_run: int | None = None) -> None:
-        self.kind = feed.kind
-        self._feed = feed
+        super().__init__(feed, "double_clicks", "probe_clicks", "unmatched_clicks", "left_over_clicks")
         self._file_run = self._paired_run = file_run
         self._loops = LoopCheck()
         self._misses = 0
         self._batch_stop = 0
-        self._has_spoken = False
-        self._counts = dict.fromkeys(("double_clicks", "probe_clicks", "unmatched_clicks", "left_over_clicks"), 0)
-        self._trouble = ""
+        self._has_answered = False
 
     async def read(self, first_stamp: int, limit: int, p_x: float) -> Batch:
         while True:
             if not (piece := await self._first_unused(first_stamp)):
-                if self._feed.trouble() and not self._has_spoken:  # the file was refused from the start
-                    self._has_spoken = True
+                if self._feed.trouble() and not self._has_answered:  # the file was refused from the start
+                    self._has_answered = True
                     raise BlockAborted(self._feed.trouble())
                 return Batch(np.empty(0, np.uint64), squashed(joined([]), self.kind == "sifted"), final=True)
             probing = piece.run != self._paired_run
@@ -57,22 +52,21 @@ class PulseBob(BobSource):
                 break
             self._counts["left_over_clicks"] += count
             if probing:
-                self._complain(
+                self._note_trouble(
                     f"a run of only {count:,} records was dropped, as it would cost more key than it gives; "
                     "if each file goes on where the last one ended, set input.continued = true"
                 )
             await self._feed.drop(stop)
 
         shown = max(least, (count - least) // CLICKS_PER_PROBE_CLICK) if probing else 0
-        label = Label(
-            *self._run_and_offset(), piece.run == self._file_run and not probing, picked(clicks, slice(shown))
-        )
+        opens_file = piece.run == self._file_run and not probing
+        header = RunHeader(*self._run_and_offset(), opens_file, picked(clicks, slice(shown)))
         clicks, self._batch_stop = picked(clicks, slice(shown, None)), stop
-        self._has_spoken = True
+        self._has_answered = True
         self._counts["probe_clicks"] += shown
         self._counts["double_clicks"] += double_clicks(clicks)
-        stamps = (clicks.pulses.view(np.int64) + label.offset).view(np.uint64)
-        return Batch(stamps, squashed(clicks, self.kind == "sifted"), final, label.encode())
+        stamps = (clicks.pulses.view(np.int64) + header.offset).view(np.uint64)
+        return Batch(stamps, squashed(clicks, self.kind == "sifted"), final, header.encode())
 
     async def erase(self, next_stamp: int) -> None:
         await self._feed.drop(self._batch_stop)
@@ -85,7 +79,7 @@ class PulseBob(BobSource):
             self._paired_run, self._misses, self._trouble = self._run_and_offset()[0], 0, ""
         else:
             self._paired_run, self._misses = None, self._misses + 1
-            self._complain("Alice has no records that go with these clicks; her status says why")
+            self._note_trouble("Alice has no records that go with these clicks; her status says why")
         if batch.records.in_z is not None:
             await asyncio.to_thread(self._loops.add, batch.stamps, {"Bob's bases": batch.records.in_z})
 
@@ -94,20 +88,6 @@ class PulseBob(BobSource):
 
     async def check_block(self) -> None:
         await asyncio.to_thread(self._loops.check)
-
-    def counters(self) -> dict[str, int]:
-        return self._feed.counters() | self._counts
-
-    def notes(self) -> list[str]:
-        return self._feed.notes()
-
-    def trouble(self) -> str:
-        return "; ".join(filter(None, (self._feed.trouble(), self._trouble)))
-
-    def _complain(self, reason: str) -> None:
-        if reason != self._trouble:
-            log.warning("input dropped", reason=reason)
-        self._trouble = reason
 
     def _run_and_offset(self) -> tuple[int, int]:
         return NOTE.unpack(self._feed.note) if self._feed.note else (-1, 0)
@@ -141,6 +121,8 @@ class PulseBob(BobSource):
                 break
             parts.append(as_sparse(cut(piece.chunk, 0, taken)))
             count, position, last = count + taken - other_row, piece.position + taken, int(parts[-1].pulses[-1])
-            due = began + max(MIN_WAIT_SECONDS, BATCH_CLICK_SECONDS / count)
-            piece = await feed.read(position, 0 if count == wanted else None if count < least else due - clock())
+            wait_seconds = began + max(MIN_WAIT_SECONDS, BATCH_CLICK_SECONDS / count) - clock()
+            if count == wanted:
+                wait_seconds = 0
+            piece = await feed.read(position, None if count < least else wait_seconds)
         return await asyncio.to_thread(joined, parts), position, feed.ended and not piece

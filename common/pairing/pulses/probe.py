@@ -25,7 +25,7 @@ HEADER = struct.Struct("<Qq?I")
 
 
 @dataclass(frozen=True, repr=False)
-class Label:
+class RunHeader:
     """What goes with each of Bob's batches."""
 
     run: int
@@ -42,13 +42,13 @@ class Label:
         )
 
     @staticmethod
-    def decode(data: bytes) -> Label:
+    def decode(data: bytes) -> RunHeader:
         try:
             run, offset, opens_file, count = HEADER.unpack_from(data)
             detectors = np.frombuffer(data, np.uint8, count, HEADER.size)
             pulses = decode_stamps(data[HEADER.size + count :], MAX_PROBE_CLICKS)
             if len(pulses) == count:
-                return Label(run, offset, opens_file, Sparse(pulses, detectors))
+                return RunHeader(run, offset, opens_file, Sparse(pulses, detectors))
         except (struct.error, ValueError):
             pass
         raise PeerFault("Bob's clicks do not say which run they are from; give both sides the same kind of input")

@@ -16,15 +16,16 @@ import numpy as np
 from qkdpost.common.errors import BlockAborted
 from qkdpost.common.ingest.feed import Feed
 from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.pairing.feed_source import FeedSource
 from qkdpost.common.pairing.timetags import peak
 from qkdpost.common.pairing.timetags.clock import PS_PER_SECOND, Places, Times
-from qkdpost.common.pairing.timetags.delays import DelayEstimate, Sample, detector_name, pairs_by_detector
+from qkdpost.common.pairing.timetags.delays import DelayEstimate, PairSample, detector_name, pairs_by_detector
 from qkdpost.common.pairing.timetags.events import (
     DITHER_STEPS,
     MIN_STEP_PS,
     NO_DELAYS,
     Delays,
-    Tagger,
+    TaggerProperties,
     delays_by_mask,
     records_of,
 )
@@ -35,13 +36,13 @@ from qkdpost.common.pairing.timetags.messages import (
     MAX_BATCH_PS,
     PROBE_STRIDE,
     TICK_PS,
-    Advice,
     Announcement,
+    BatchRequest,
     probe_places,
 )
-from qkdpost.common.pairing.timetags.pairing import Masks, Paired, pair, survey
+from qkdpost.common.pairing.timetags.pairs import Masks, Paired, pair, rough_fit
 from qkdpost.common.pairing.timetags.timeline import Timeline
-from qkdpost.common.pairing.timetags.tracking import REACH, pair_up
+from qkdpost.common.pairing.timetags.tracking import REACH, coincidences_of
 from qkdpost.common.records.chunks import Records, Stamps
 from qkdpost.common.records.source import AliceSource, Match
 from qkdpost.common.security.timing import NoBound, Pairs, Peak, leaked_share
@@ -79,17 +80,15 @@ JUMPED = (
 )
 
 
-class TimeTagAlice(AliceSource):
-    kind = "time-tags"
-
+class TimeTagAlice(FeedSource, AliceSource):
     def __init__(self, feed: Feed, settings: TimeTagSettings, error_rate: float, live: bool) -> None:
-        self._feed = feed
+        super().__init__(feed, "events", "coincidences", "locks", "calibrations", "delay_alarms")
         self._settings = settings
         self._error_rate = error_rate
         self._live = live
-        self._tagger = Tagger(settings)
+        self._tagger = TaggerProperties(settings)
         self._lock: Lock | None = None
-        self._advice = Advice()
+        self._request = BatchRequest()
         self._delays = DelayEstimate()
         self._deviation_ps = 0.0
         self._residuals_ps = np.zeros(0, np.int64)
@@ -98,10 +97,8 @@ class TimeTagAlice(AliceSource):
         self._interval_ps = math.inf  # between calibrations
         self._has_jumped = False
         self._pairs: list[Pairs] = []  # the block's
-        self._barren_ps = 0
+        self._unpaired_ps = 0
         self._has_kept = False  # since the last abort
-        self._trouble = ""
-        self._counts = {"events": 0, "coincidences": 0, "locks": 0, "calibrations": 0, "delay_alarms": 0}
 
     async def match(self, stamps: Stamps, timing: bytes, p_x: float) -> Match:
         announced = Announcement.from_bytes(timing, len(stamps))
@@ -114,9 +111,9 @@ class TimeTagAlice(AliceSource):
 
         kept, records = np.zeros(len(stamps), bool), records_of(np.zeros(0, np.uint8))
         if announced.calibrating:
-            await self._gather(lock, stamps, announced)
-        elif not self._advice.calibrating and announced.delays_ps == self._advice.delays_ps:
-            corrections_ps, window_ps = (self._delays.alice, announced.delays_ps), self._advice.window_ps
+            await self._calibrate(lock, stamps, announced)
+        elif not self._request.calibrating and announced.delays_ps == self._request.delays_ps:
+            corrections_ps, window_ps = (self._delays.alice, announced.delays_ps), self._request.window_ps
             places, masks, residuals_ps = await self._keep(lock, stamps, announced)
             kept[places], records = True, records_of(masks)
             if len(records):
@@ -128,16 +125,17 @@ class TimeTagAlice(AliceSource):
 
         self._counts["events"] += len(stamps)
         self._counts["coincidences"] += len(records)
-        self._has_kept |= len(records) > 0
+        if len(records):
+            self._has_kept = True
         # Once her recording has ended, the rest of his is no reason to give up what the block has.
         if len(records) or (lock.timeline.used_up and self._has_kept):
-            self._barren_ps = 0
+            self._unpaired_ps = 0
         else:
-            self._barren_ps += int(stamps[-1] - stamps[0]) * TICK_PS
-        hopeless = announced.final or min(self._barren_ps, lock.lost_ps) >= PATIENCE_PS
-        if (hopeless and not self._has_kept) or self._barren_ps >= LONG_PATIENCE_PS:
+            self._unpaired_ps += int(stamps[-1] - stamps[0]) * TICK_PS
+        hopeless = announced.final or min(self._unpaired_ps, lock.lost_ps) >= PATIENCE_PS
+        if (hopeless and not self._has_kept) or self._unpaired_ps >= LONG_PATIENCE_PS:
             raise self._abort(self._trouble or "the time tags ended before any pair was left over from calibration")
-        return Match(Bits.from_array(kept), records, self._advice.to_bytes())
+        return Match(Bits.from_array(kept), records, self._request.to_bytes())
 
     def begin_block(self) -> None:
         self._delays.forget_pairs()
@@ -168,29 +166,26 @@ class TimeTagAlice(AliceSource):
             raise BlockAborted(f"what the time tags tell of the key cannot be bounded: {reason}") from None
 
     def counters(self) -> dict[str, int]:
-        counters = self._feed.counters() | self._counts | self._tagger.counters()
+        counters = super().counters() | self._tagger.counters()
         if self._lock:
             counters["late_clicks"] = self._lock.timeline.late_clicks
-        if self._lock and not self._advice.calibrating:
+        if self._lock and not self._request.calibrating:
             counters["locked"] = int(self._lock.held)
-            counters["window_ps"] = self._advice.window_ps
+            counters["window_ps"] = self._request.window_ps
             counters["peak_deviation_ps"] = round(self._deviation_ps)
             counters["frequency_difference_ppb"] = round(-1e9 * self._lock.clock.rate)
         return counters
-
-    def notes(self) -> list[str]:
-        return self._feed.notes()
 
     def trouble(self) -> str:
         return self._feed.trouble() or self._trouble
 
     def _abort(self, reason: str) -> BlockAborted:
-        self._barren_ps, self._has_kept = 0, False
+        self._unpaired_ps, self._has_kept = 0, False
         return BlockAborted(reason)
 
     def _alarm(self) -> None:
         self._counts["delay_alarms"] += 1
-        self._trouble, self._advice = MOVED, replace(self._advice, calibrating=True, batch_ps=FIRST_BATCH_PS)
+        self._trouble, self._request = MOVED, replace(self._request, calibrating=True, batch_ps=FIRST_BATCH_PS)
 
     def _peak(self, window_ps: int) -> Peak:
         """The dither adds to the jitter, and is certain."""
@@ -213,7 +208,7 @@ class TimeTagAlice(AliceSource):
             count, stretch = await lock.next_stretch(stamps[at:])
             if stretch:
                 paired = await self._pair(lock, stretch, probes[at : at + count])
-                hers, his, residuals_ps = pair_up(paired.track, self._advice.window_ps)
+                hers, his, residuals_ps = coincidences_of(paired.track, self._request.window_ps)
                 # A click of hers that lies near a probe counts among the probes, so it makes no key either.
                 shown = paired.track.hers[(at + paired.track.his + 1) % announced.probe_stride == 0]
                 secret = ~np.isin(hers, shown)
@@ -226,8 +221,8 @@ class TimeTagAlice(AliceSource):
 
         self._trouble = "" if lock.held else NO_PEAK
         if samples:
-            sample, age_ps = Sample.join(samples), int(stamps[-1]) * TICK_PS - self._calibrated_ps
-            if self._delays.jump(sample, self._deviation_ps) > 1:
+            sample, age_ps = PairSample.join(samples), int(stamps[-1]) * TICK_PS - self._calibrated_ps
+            if self._delays.jumps(sample, self._deviation_ps):
                 if self._has_jumped:
                     self._interval_ps = max(age_ps / CALIBRATIONS_PER_JUMP, MIN_CALIBRATION_INTERVAL_PS)
                 self._has_jumped = True  # once is no reason to expect another
@@ -236,36 +231,36 @@ class TimeTagAlice(AliceSource):
                 raise self._abort(JUMPED)
             drifts = self._delays.drifts(sample.probes(), self._deviation_ps)
             self._delays.learn(sample, self._deviation_ps)
-            self._advise(lock, sample, seen_ps)
+            self._update_request(lock, sample, seen_ps)
             if drifts:
                 self._alarm()
             elif (left_ps := self._interval_ps - age_ps) < FIRST_BATCH_PS:
-                self._advice = replace(self._advice, calibrating=True, batch_ps=FIRST_BATCH_PS)
-            elif left_ps < self._advice.batch_ps:
-                self._advice = replace(self._advice, batch_ps=round(left_ps))
+                self._request = replace(self._request, calibrating=True, batch_ps=FIRST_BATCH_PS)
+            elif left_ps < self._request.batch_ps:
+                self._request = replace(self._request, batch_ps=round(left_ps))
         return np.concatenate(places), np.concatenate(masks), np.concatenate(residuals)
 
-    async def _gather(self, lock: Lock, stamps: Stamps, announced: Announcement) -> None:
+    async def _calibrate(self, lock: Lock, stamps: Stamps, announced: Announcement) -> None:
         """Collects probes until they span the time that she asked for, and then calibrates on them."""
-        if not self._advice.calibrating or announced.delays_ps != self._advice.delays_ps:  # one side has restarted
-            self._advice, self._gathered = Advice(delays_ps=announced.delays_ps), []
+        if not self._request.calibrating or announced.delays_ps != self._request.delays_ps:  # one side has restarted
+            self._request, self._gathered = BatchRequest(delays_ps=announced.delays_ps), []
         self._gathered.append((stamps, announced.probes))
         span_ps = int(stamps[-1] - self._gathered[0][0][0]) * TICK_PS
         events = sum(len(each) for each, _ in self._gathered)
-        if span_ps < 0.8 * self._advice.batch_ps and events < MAX_CALIBRATION_EVENTS and not announced.final:
+        if span_ps < 0.8 * self._request.batch_ps and events < MAX_CALIBRATION_EVENTS and not announced.final:
             return
         stamps, probes = map(np.concatenate, zip(*self._gathered, strict=True))
         self._gathered = []
-        sample, seen_ps = await self._probe(lock, stamps, probes, announced.delays_ps)
+        sample, seen_ps = await self._sample_probes(lock, stamps, probes, announced.delays_ps)
         if not seen_ps:
             batch_ps = FIRST_BATCH_PS if lock.lost_ps < SHORT_SEARCH_PS else SCAN_SPAN_PS
-            self._trouble, self._advice = NO_PEAK, replace(self._advice, batch_ps=batch_ps)
+            self._trouble, self._request = NO_PEAK, replace(self._request, batch_ps=batch_ps)
             return
 
         pairs = pairs_by_detector(sample.probes(), self._deviation_ps)
         if pairs.min() < CALIBRATION_PAIRS:
             needed_ps = seen_ps * min(1.5 * CALIBRATION_PAIRS / max(pairs.min(), 1), BATCH_GROWTH**2)
-            self._advice = replace(self._advice, batch_ps=round(min(max(needed_ps, FIRST_BATCH_PS), MAX_BATCH_PS)))
+            self._request = replace(self._request, batch_ps=round(min(max(needed_ps, FIRST_BATCH_PS), MAX_BATCH_PS)))
             self._trouble = (
                 f"{detector_name(int(pairs.argmin()))} has too few coincidences to calibrate its delay: "
                 f"{max(pairs.min(), 0):.0f} of {CALIBRATION_PAIRS} in {seen_ps / PS_PER_SECOND:.2g} s"
@@ -275,13 +270,15 @@ class TimeTagAlice(AliceSource):
         self._counts["calibrations"] += 1
         self._calibrated_ps = int(stamps[-1]) * TICK_PS
         self._trouble, self._residuals_ps = "", self._residuals_ps[:0]
-        self._advice = replace(self._advice, batch_ps=FIRST_BATCH_PS)
-        self._advise(lock, sample.probes().moved(change_ps), seen_ps)
+        self._request = replace(self._request, batch_ps=FIRST_BATCH_PS)
+        self._update_request(lock, sample.probes().moved(change_ps), seen_ps)
 
-    async def _probe(self, lock: Lock, stamps: Stamps, probes: Masks, applied_ps: Delays) -> tuple[Sample, int]:
-        """Surveys the first stretch that has the peak, and tracks from there. Also says for how long it was seen."""
+    async def _sample_probes(
+        self, lock: Lock, stamps: Stamps, probes: Masks, applied_ps: Delays
+    ) -> tuple[PairSample, int]:
+        """Fits the first stretch that has the peak roughly, and tracks from there. Also says how long it was seen."""
         lock.held, lacking_ps = False, None
-        samples: list[Sample] = []
+        samples: list[PairSample] = []
         seen_ps = at = 0
         while at < len(stamps):
             count, stretch = await lock.next_stretch(stamps[at:])
@@ -290,9 +287,8 @@ class TimeTagAlice(AliceSource):
                 continue
             if not seen_ps or lacking_ps is None:
                 self._tagger.measure(stretch.alice)
-                found = await asyncio.to_thread(
-                    survey, stretch, masks, self._tagger.disguise(NO_DELAYS, FIRST_WINDOW_PS)
-                )
+                rules = self._tagger.rules(NO_DELAYS, FIRST_WINDOW_PS)
+                found = await asyncio.to_thread(rough_fit, stretch, masks, rules)
                 self._delays = DelayEstimate(found.alice_ps, tuple(np.add(applied_ps, found.bob_ps).tolist()))
                 self._deviation_ps, lacking_ps = found.deviation_ps, delays_by_mask(found.bob_ps)
                 stretch, samples = replace(stretch, clock=found.clock, rough=False), []
@@ -303,34 +299,34 @@ class TimeTagAlice(AliceSource):
             paired = await self._pair(lock, replace(stretch, bob=corrected_ps[order]), masks[order])
             samples.append(paired.sample)
             seen_ps += paired.track.seen_ps
-        return Sample.join(samples), seen_ps
+        return PairSample.join(samples), seen_ps
 
     async def _pair(self, lock: Lock, stretch: Stretch, probes: Masks) -> Paired:
         def work() -> Paired:
             self._tagger.measure(stretch.alice)
-            disguise = self._tagger.disguise(self._delays.alice, self._advice.window_ps)
-            return pair(stretch, probes, disguise, self._deviation_ps, lock.segment_ps)
+            rules = self._tagger.rules(self._delays.alice, self._request.window_ps)
+            return pair(stretch, probes, rules, self._deviation_ps, lock.segment_ps)
 
         paired = await asyncio.to_thread(work)
         lock.advance(stretch, paired.track)
-        self._counts["locks"] += stretch.rough and lock.held
+        if stretch.rough and lock.held:
+            self._counts["locks"] += 1
         return paired
 
-    def _advise(self, lock: Lock, sample: Sample, seen_ps: int) -> None:
+    def _update_request(self, lock: Lock, sample: PairSample, seen_ps: int) -> None:
         """Takes the peak's shape from the latest residuals, and sets the next batch's window by it."""
         if seen_ps:
-            lock.pairs_per_second = (
-                max(peak.pairs_in(sample.residuals_ps, self._deviation_ps), 1) * PS_PER_SECOND / seen_ps
-            )
+            true_pairs = max(peak.pairs_in(sample.residuals_ps, self._deviation_ps), 1)
+            lock.pairs_per_second = true_pairs * PS_PER_SECOND / seen_ps
         self._residuals_ps = np.append(self._residuals_ps, sample.residuals_ps)[-REMEMBERED_RESIDUALS:]
         self._deviation_ps = peak.deviation_of(self._residuals_ps, self._deviation_ps)
         window_ps = self._settings.window_ps or peak.best_window_ps(
             self._residuals_ps, self._deviation_ps, self._error_rate
         )
-        batch_ps = min(BATCH_GROWTH * self._advice.batch_ps, MAX_BATCH_PS)
+        batch_ps = min(BATCH_GROWTH * self._request.batch_ps, MAX_BATCH_PS)
         pairs, missing = lock.pairs_per_second * batch_ps / PS_PER_SECOND, FIT_PROBES - self._delays.probes
         stride = min(max(round(pairs / missing), MIN_PROBE_STRIDE), PROBE_STRIDE) if missing >= 1 else PROBE_STRIDE
-        self._advice = Advice(False, self._delays.bob, window_ps, batch_ps, stride)
+        self._request = BatchRequest(False, self._delays.bob, window_ps, batch_ps, stride)
 
 
 def _detectors(records: Records) -> Masks:

@@ -30,7 +30,7 @@ class Clock:
     def alice_ps(self, bob_ps: int) -> int:
         return bob_ps + self.offset_at(bob_ps)
 
-    def nudged(self, at_ps: int, offset_ps: float, rate: float = 0) -> Clock:
+    def adjusted(self, at_ps: int, offset_ps: float, rate: float = 0) -> Clock:
         return Clock(at_ps, self.offset_at(at_ps) + round(offset_ps), self.rate + rate)
 
     def counted_from(self, bob_origin_ps: int, alice_origin_ps: int) -> Clock:

@@ -1,8 +1,8 @@
-"""Alice's estimate of all eight detectors' delays, and her watch on them.
+"""Alice's estimate of all eight detectors' delays, and her tests for a change in them.
 
 A pair from her detector k and his detector j has the residual a[k] - b[j], less the corrections in use. Only probes,
 which never make key, enter the estimate, because Bob's half of it is public. For the same reason only probes may
-decide what is kept: `drifts` looks at nothing else. `jump` sees the detectors of pairs that could make key, and so may
+decide what is kept: `drifts` looks at nothing else. `jumps` sees the detectors of pairs that could make key, and so may
 do nothing but abort the block that they belong to.
 """
 
@@ -35,7 +35,7 @@ _CONTRASTS = np.array([[1, -1, 0, 0], [0, 0, 1, -1], [0.5, 0.5, -0.5, -0.5]])
 
 
 @dataclass(frozen=True, repr=False)
-class Sample:
+class PairSample:
     """Clicks near each other: how late hers is, and the two detectors. His is SEVERAL, too, where it is not known."""
 
     residuals_ps: Times
@@ -43,25 +43,25 @@ class Sample:
     his: Numbers
 
     @staticmethod
-    def join(parts: list[Sample]) -> Sample:
+    def join(parts: list[PairSample]) -> PairSample:
         rows = [(part.residuals_ps, part.hers, part.his) for part in parts] or [(np.zeros(0, np.int64),) * 3]
-        return Sample(*map(np.concatenate, zip(*rows, strict=True)))
+        return PairSample(*map(np.concatenate, zip(*rows, strict=True)))
 
-    def where(self, mask: NDArray[np.bool_]) -> Sample:
-        return Sample(self.residuals_ps[mask], self.hers[mask], self.his[mask])
+    def where(self, mask: NDArray[np.bool_]) -> PairSample:
+        return PairSample(self.residuals_ps[mask], self.hers[mask], self.his[mask])
 
-    def core(self, deviation_ps: float) -> Sample:
+    def core(self, deviation_ps: float) -> PairSample:
         return self.where((np.abs(self.residuals_ps) <= CORE * deviation_ps) & (self.hers != SEVERAL))
 
-    def probes(self) -> Sample:
+    def probes(self) -> PairSample:
         return self.where((self.hers != SEVERAL) & (self.his != SEVERAL))
 
-    def moved(self, change_ps: NDArray[np.int64]) -> Sample:
+    def moved(self, change_ps: NDArray[np.int64]) -> PairSample:
         """These probes, had the eight corrections been larger by so much."""
-        return Sample(self.residuals_ps - change_ps[self.hers] + change_ps[4 + self.his], self.hers, self.his)
+        return PairSample(self.residuals_ps - change_ps[self.hers] + change_ps[4 + self.his], self.hers, self.his)
 
 
-def rough_delays(probes: Sample) -> NDArray[np.int64]:
+def rough_delays(probes: PairSample) -> NDArray[np.int64]:
     """Eight corrections that pile the sixteen peaks on zero. The detector with the clearest peak is placed first."""
     change_ps = np.zeros(8, np.int64)
     members = np.stack([probes.hers, 4 + probes.his])
@@ -79,7 +79,7 @@ def rough_delays(probes: Sample) -> NDArray[np.int64]:
     return change_ps
 
 
-def pairs_by_detector(probes: Sample, deviation_ps: float) -> NDArray[np.float64]:
+def pairs_by_detector(probes: PairSample, deviation_ps: float) -> NDArray[np.float64]:
     """For each of the eight, how many true pairs it surely had."""
     distances = np.abs(probes.residuals_ps) / (CORE * deviation_ps)
     core, sides = (
@@ -122,7 +122,7 @@ class DelayEstimate:
         """Keeps only the probes, so that the fate of a block says nothing of the key before it."""
         self._pairs, self._expected_ps = self._probes.reshape(4, 4).sum(1), np.zeros(4)
 
-    def drifts(self, probes: Sample, deviation_ps: float) -> bool:
+    def drifts(self, probes: PairSample, deviation_ps: float) -> bool:
         """Adds these to the latest probes, and says whether the fit has fallen behind those, on either side."""
         probes = probes.core(deviation_ps)
         cells = 4 * probes.hers + probes.his
@@ -140,7 +140,7 @@ class DelayEstimate:
                 return True
         return False
 
-    def learn(self, sample: Sample, deviation_ps: float) -> NDArray[np.int64]:
+    def learn(self, sample: PairSample, deviation_ps: float) -> NDArray[np.int64]:
         """Fits the delays to all probes so far, by least squares. Returns how they changed."""
         core = sample.core(deviation_ps)
         probes = core.probes()
@@ -162,20 +162,21 @@ class DelayEstimate:
         self._expected_ps = sums_ps / np.maximum(self._pairs, 1) - change_ps[:4] + partners @ change_ps[4:]
         return change_ps
 
-    def jump(self, sample: Sample, deviation_ps: float) -> float:
-        """The largest change that is not chance, as a multiple of what is tolerated.
+    def jumps(self, sample: PairSample, deviation_ps: float) -> bool:
+        """Whether a delay or a detector's share has changed by more than is tolerated, and more than by chance.
 
         A change of one of Bob's delays shows, halved, in its partner among her detectors.
         """
         core = sample.core(deviation_ps)
         counts = np.bincount(core.hers, minlength=4)
         if not (total := counts.sum()):
-            return 0
+            return False
         means_ps = np.bincount(core.hers, core.residuals_ps, 4) / np.maximum(counts, 1)
         shifts = np.abs(_CONTRASTS @ (means_ps - self._expected_ps)) / deviation_ps
-        shifts *= shifts > ALARM_DEVIATIONS * np.sqrt(_CONTRASTS**2 @ (1 / np.maximum(counts, 1) + 1 / self._pairs))
+        shift_errors = np.sqrt(_CONTRASTS**2 @ (1 / np.maximum(counts, 1) + 1 / self._pairs))
         shares = self._pairs / self._pairs.sum()
         swings = np.abs(counts / total - shares)
-        doubts = np.sqrt(shares * (1 - shares) * (1 / total + 1 / self._pairs.sum())) + 1 / total
-        swings *= swings > ALARM_DEVIATIONS * doubts
-        return float(max(shifts.max() / TOLERATED_SHIFT, (swings / shares).max() / TOLERATED_SWING))
+        swing_errors = np.sqrt(shares * (1 - shares) * (1 / total + 1 / self._pairs.sum())) + 1 / total
+        shifted = shifts > np.maximum(TOLERATED_SHIFT, ALARM_DEVIATIONS * shift_errors)
+        swung = swings > np.maximum(TOLERATED_SWING * shares, ALARM_DEVIATIONS * swing_errors)
+        return bool(shifted.any() or swung.any())

@@ -35,8 +35,8 @@ _NUMBERS = np.where(_FIRED.sum(1) == 1, _FIRED.argmax(1), SEVERAL)
 
 
 @dataclass(frozen=True)
-class Disguise:
-    """What hides the detector."""
+class EventRules:
+    """How clicks become events, so that their times do not tell the detector."""
 
     delays_ps: Delays
     dither_ps: int  # the deviation of secret Gaussian noise, which hides each channel's lattice of times
@@ -49,7 +49,7 @@ class Disguise:
         return max(map(abs, self.delays_ps)) + DITHER_REACH * self.dither_ps + max(self.guard_ps, self.merge_ps)
 
 
-class Tagger:
+class TaggerProperties:
     """The dead time and the lattice, as the first clicks show them. The settings can only raise either."""
 
     def __init__(self, settings: TimeTagSettings) -> None:
@@ -79,28 +79,28 @@ class Tagger:
     def dead_time_ps(self) -> int:
         return max(self._least_dead_time_ps, max(self._shortest_gaps_ps.values(), default=MAX_DEAD_TIME_PS))
 
-    def disguise(self, delays_ps: Delays, window_ps: int) -> Disguise:
+    def rules(self, delays_ps: Delays, window_ps: int) -> EventRules:
         # Jitter blurs the end of the dead time by about a window.
-        return Disguise(delays_ps, round(DITHER_STEPS * self.step_ps), window_ps, self.dead_time_ps + window_ps)
+        return EventRules(delays_ps, round(DITHER_STEPS * self.step_ps), window_ps, self.dead_time_ps + window_ps)
 
     def counters(self) -> dict[str, int]:
         """The dead time is rounded, as it is the gap between two real clicks."""
         return {"dead_time_ns": round(self.dead_time_ps / 1000), "resolution_ps": self.step_ps} if self._clicks else {}
 
 
-def settle(tags: TimeTags, start_ps: int, stop_ps: int, disguise: Disguise) -> TimeTags:
+def events_in(tags: TimeTags, start_ps: int, stop_ps: int, rules: EventRules) -> TimeTags:
     """The events, in order, among all raw clicks from `start_ps` to `stop_ps`.
 
     Those within the margin of either end are left out. So no click counts in two stretches, and none is judged
     without its neighbours.
     """
     keys, masks = np.empty_like(tags.times_ps), np.empty_like(tags.detectors)
-    delays_ps, dithers_ps = delays_by_mask(disguise.delays_ps), _dithers_ps(disguise.dither_ps)
+    delays_ps, dithers_ps = delays_by_mask(rules.delays_ps), _dithers_ps(rules.dither_ps)
     noise = os.urandom(2 * len(keys))
     _events.keys_into(tags.times_ps.data, tags.detectors.data, noise, delays_ps.data, dithers_ps.data, keys.data)
     keys.sort(kind="stable")  # nearly in order already, which this kind of sort exploits
-    times_ps = keys[: _events.events_into(keys.data, disguise.merge_ps, disguise.guard_ps, masks.data)]
-    first, stop = times_ps.searchsorted([start_ps + disguise.margin_ps, stop_ps - disguise.margin_ps])
+    times_ps = keys[: _events.events_into(keys.data, rules.merge_ps, rules.guard_ps, masks.data)]
+    first, stop = times_ps.searchsorted([start_ps + rules.margin_ps, stop_ps - rules.margin_ps])
     return TimeTags(times_ps[first:stop], masks[first:stop])
 
 

@@ -1,4 +1,4 @@
-"""Alice's hold on Bob's clock: where his time lies on her timeline, and where to search once she has lost it."""
+"""Alice's lock on Bob's clock: where his time lies on her timeline, and where to search once she has lost it."""
 
 import asyncio
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from qkdpost.common.pairing.timetags import search
 from qkdpost.common.pairing.timetags.clock import PS_PER_SECOND, Clock, Times
 from qkdpost.common.pairing.timetags.messages import FIRST_BATCH_PS, TICK_PS
 from qkdpost.common.pairing.timetags.timeline import Timeline
-from qkdpost.common.pairing.timetags.tracking import COASTING_SEGMENTS, Track, segment_for
+from qkdpost.common.pairing.timetags.tracking import Track
 from qkdpost.common.records.chunks import Stamps, TimeTags
 
 # A stretch is the unit of work. It is short enough for one straight line, and long enough to show the peak.
@@ -17,6 +17,11 @@ MIN_STRETCH_PS = FIRST_BATCH_PS
 MAX_STRETCH_PS = 4 * PS_PER_SECOND
 STRETCH_PAIRS = 250
 STRETCH_DEVIATIONS = 14
+
+# Tracking measures the offset once in each segment of a stretch.
+MIN_SEGMENT_PS = PS_PER_SECOND // 40  # a frequency that moves by 0.1 ppm a second bends the line by 8 ps in this time
+SEGMENT_PAIRS = 30  # at least; so many place a knot to a fifth of the peak's deviation
+COASTING_SEGMENTS = 4  # without a knot, before the lock counts as lost
 
 # After a short outage the peak is still near the old line.
 NEAR_REACH_PS = 20_000_000
@@ -60,15 +65,15 @@ class Lock:
 
     @property
     def segment_ps(self) -> int:
-        return segment_for(self.pairs_per_second)
+        return max(MIN_SEGMENT_PS, round(SEGMENT_PAIRS / self.pairs_per_second * PS_PER_SECOND))
 
     async def next_stretch(self, stamps: Stamps) -> tuple[int, Stretch | None]:
         """How many of these stamps come next, and their stretch, if the peak is there."""
         start_ps, count = int(stamps[0]) * TICK_PS, _count_within(stamps, self._stretch_ps)
-        self.held &= start_ps - self.clock.at_ps <= COASTING_SEGMENTS * self.segment_ps
-        if self.held:
-            return count, await self._stretch(stamps[:count], TRACK_MARGIN_PS)
-        if not (found := await self._look_near(stamps[:count])) and await self._scan(stamps):
+        if start_ps - self.clock.at_ps > COASTING_SEGMENTS * self.segment_ps:
+            self.held = False
+        found = self.held or await self._look_near(stamps[:count])
+        if not found and await self._scan(stamps):
             count = _count_within(stamps, self._stretch_ps)
             found = await self._look_near(stamps[:count])
         if found:
@@ -79,7 +84,7 @@ class Lock:
     def advance(self, stretch: Stretch, track: Track) -> None:
         """Her clicks of a stretch that was tracked are used up, whether they were paired or not."""
         bob_origin_ps, alice_origin_ps = stretch.origins_ps
-        self.timeline.give_up(alice_origin_ps + stretch.alice_stop_ps)
+        self.timeline.discard_before(alice_origin_ps + stretch.alice_stop_ps)
         self.clock = track.clock.counted_from(-bob_origin_ps, -alice_origin_ps)
         if track.seen_ps:
             # A peak that shows in a small part of a stretch, as an outage ends, gives too rough a rate to coast on.
@@ -111,10 +116,10 @@ class Lock:
 
     async def _look_near(self, stamps: Stamps) -> bool:
         stretch = await self._stretch(stamps, 2 * NEAR_REACH_PS)
-        sighting = await asyncio.to_thread(
+        found = await asyncio.to_thread(
             lambda: search.confirm(_sorted(stretch), stretch.bob, stretch.clock, NEAR_REACH_PS, NEAR_RATE)
         )
-        return self._adopt(stretch, sighting)
+        return self._adopt(stretch, found)
 
     async def _scan(self, stamps: Stamps) -> bool:
         if self.lost_ps < self._next_scan_ps:
@@ -123,22 +128,22 @@ class Lock:
         span_ps = int(stamps[-1] - stamps[0]) * TICK_PS
         if span_ps < MIN_STRETCH_PS // 4:
             return False
-        reach_ps = FIRST_REACH_PS + WIDENING * self.lost_ps * (span_ps > 2 * MIN_STRETCH_PS)
+        reach_ps = FIRST_REACH_PS + (WIDENING * self.lost_ps if span_ps > 2 * MIN_STRETCH_PS else 0)
         stretch = await self._stretch(stamps, 0, min(reach_ps, MAX_REACH_PS, MAX_REACH_SPANS * span_ps))
-        sighting = await asyncio.to_thread(
+        found = await asyncio.to_thread(
             lambda: search.scan(_sorted(stretch), stretch.bob, stretch.clock, self._max_rate)
         )
         self._next_scan_ps = self.lost_ps + min(max(span_ps * 3 // 4, self.lost_ps // 4), MAX_SCAN_PAUSE_PS)
-        if sighting:
-            share = max(STRETCH_PAIRS / sighting.pairs, (STRETCH_DEVIATIONS / sighting.deviations) ** 2)
+        if found:
+            share = max(STRETCH_PAIRS / found.pairs, (STRETCH_DEVIATIONS / found.deviations) ** 2)
             self._stretch_ps = min(max(round(share * span_ps), MIN_STRETCH_PS), MAX_STRETCH_PS)
-        return self._adopt(stretch, sighting)
+        return self._adopt(stretch, found)
 
-    def _adopt(self, stretch: Stretch, sighting: search.Sighting | None) -> bool:
-        if sighting:
-            self.clock = sighting.clock.counted_from(-stretch.origins_ps[0], -stretch.origins_ps[1])
-            self.pairs_per_second = sighting.pairs * PS_PER_SECOND / (int(stretch.bob[-1]) + 1)
-        return sighting is not None
+    def _adopt(self, stretch: Stretch, found: search.FoundPeak | None) -> bool:
+        if found:
+            self.clock = found.clock.counted_from(-stretch.origins_ps[0], -stretch.origins_ps[1])
+            self.pairs_per_second = found.pairs * PS_PER_SECOND / (int(stretch.bob[-1]) + 1)
+        return found is not None
 
 
 def _count_within(stamps: Stamps, span_ps: int) -> int:

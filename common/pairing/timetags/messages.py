@@ -20,7 +20,7 @@ FIRST_WINDOW_PS = 2000  # it only merges clicks that make no key
 MAX_WINDOW_PS = 10**6
 
 _ANNOUNCEMENT = struct.Struct("<??4iqH")
-_ADVICE = struct.Struct("<?4iiqH")
+_REQUEST = struct.Struct("<?4iiqH")
 _UNKNOWN = -1
 
 
@@ -54,7 +54,7 @@ class Announcement:
 
 
 @dataclass(frozen=True)
-class Advice:
+class BatchRequest:
     """Alice's answer: how Bob shall make his next batch."""
 
     calibrating: bool = True
@@ -64,14 +64,14 @@ class Advice:
     probe_stride: int = PROBE_STRIDE
 
     def to_bytes(self) -> bytes:
-        return _ADVICE.pack(self.calibrating, *self.delays_ps, self.window_ps, self.batch_ps, self.probe_stride)
+        return _REQUEST.pack(self.calibrating, *self.delays_ps, self.window_ps, self.batch_ps, self.probe_stride)
 
     @staticmethod
-    def from_bytes(data: bytes) -> Advice:
-        if len(data) == _ADVICE.size:
-            calibrating, *delays_ps, window_ps, batch_ps, stride = _ADVICE.unpack(data)
+    def from_bytes(data: bytes) -> BatchRequest:
+        if len(data) == _REQUEST.size:
+            calibrating, *delays_ps, window_ps, batch_ps, stride = _REQUEST.unpack(data)
             if 0 < window_ps <= MAX_WINDOW_PS and FIRST_BATCH_PS <= batch_ps <= MAX_BATCH_PS and stride:
-                return Advice(calibrating, tuple(delays_ps), window_ps, batch_ps, stride)
+                return BatchRequest(calibrating, tuple(delays_ps), window_ps, batch_ps, stride)
         raise PeerFault("Alice's answer is not one to time tags; both sides need the same kind of input")
 
 

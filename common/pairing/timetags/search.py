@@ -30,13 +30,13 @@ MAX_PAIRS = 2**18  # in one histogram; Bob's clicks are thinned to keep to it
 
 
 @dataclass(frozen=True)
-class Sighting:
+class FoundPeak:
     clock: Clock  # right to about a judging bin
     pairs: float
     deviations: float
 
 
-def scan(alice: Times, bob: Times, guess: Clock, max_rate: float) -> Sighting | None:
+def scan(alice: Times, bob: Times, guess: Clock, max_rate: float) -> FoundPeak | None:
     """Tries Bob's stretch at every place along Alice's, at all rates up to `max_rate`, the guessed one first."""
     if len(alice) < 2 or len(bob) < 2:
         return None
@@ -53,7 +53,7 @@ def scan(alice: Times, bob: Times, guess: Clock, max_rate: float) -> Sighting | 
         spectra.append(_spectrum((alice[first:stop] - origin_ps) // bin_ps, size))
     noise = math.sqrt(len(bob) * len(alice) * bin_ps / alice_span_ps)
 
-    def checked(clock: Clock) -> Sighting | None:
+    def checked(clock: Clock) -> FoundPeak | None:
         return confirm(alice, bob, clock, 2 * bin_ps, 1 / bins)
 
     steps = round(max_rate * bins)
@@ -66,48 +66,48 @@ def scan(alice: Times, bob: Times, guess: Clock, max_rate: float) -> Sighting | 
             clock = Clock(start_ps, origin_ps + lag * bin_ps - start_ps, float(rate))
             if heights[lag] < SURE_DEVIATIONS * noise:
                 candidates.append((float(heights[lag]), clock))
-            elif sighting := checked(clock):
-                return sighting
+            elif found := checked(clock):
+                return found
     candidates.sort(key=lambda candidate: -candidate[0])
     return next(filter(None, (checked(clock) for _, clock in candidates[:CANDIDATES])), None)
 
 
-def confirm(alice: Times, bob: Times, clock: Clock, reach_ps: int, rate_doubt: float) -> Sighting | None:
-    """The peak within `reach_ps` and `rate_doubt` of the clock, if it is too high to be chance."""
+def confirm(alice: Times, bob: Times, clock: Clock, reach_ps: int, rate_error: float) -> FoundPeak | None:
+    """The peak within `reach_ps` and `rate_error` of the clock, if it is too high to be chance."""
     span_ps = int(bob[-1] - bob[0]) + 1
     while True:
-        smear_ps = round(rate_doubt * span_ps)
+        smear_ps = round(rate_error * span_ps)
         bin_ps = max(reach_ps // 16, smear_ps // 12, JUDGING_BIN_PS)
         reach_ps = max(reach_ps, 16 * bin_ps) + smear_ps // 2
         _, his, residuals_ps, thinning = some_neighbours(alice, bob, clock, reach_ps)
         middle_ps = int(bob[0]) + span_ps // 2
-        rate, (counts,) = _best_rate(bob[his] - middle_ps, residuals_ps, reach_ps, bin_ps, rate_doubt, span_ps)
+        rate, (counts,) = _best_rate(bob[his] - middle_ps, residuals_ps, reach_ps, bin_ps, rate_error, span_ps)
         best = int(counts.argmax())
-        clock = clock.nudged(middle_ps, (best + 1) * bin_ps - reach_ps, rate)
+        clock = clock.adjusted(middle_ps, (best + 1) * bin_ps - reach_ps, rate)
         if bin_ps == JUDGING_BIN_PS:
             break
-        reach_ps, rate_doubt = 2 * bin_ps, 2 * bin_ps / span_ps
+        reach_ps, rate_error = 2 * bin_ps, 2 * bin_ps / span_ps
     height = int(counts[best])
     accidentals = max(float(np.median(counts)), (len(his) - height + 1) * bin_ps / (reach_ps - bin_ps))
     if not height or pdtrc(height - 1, accidentals) > FALSE_PEAK_CHANCE:
         return None
-    return Sighting(clock, (height - accidentals) * thinning, (height - accidentals) / math.sqrt(accidentals))
+    return FoundPeak(clock, (height - accidentals) * thinning, (height - accidentals) / math.sqrt(accidentals))
 
 
-def sharpen(
+def refine_rate(
     times_ps: Times, residuals_ps: Times, groups: NDArray[np.int64] | None, span_ps: int
 ) -> tuple[float, NDArray[np.int64]]:
-    """What a sighting's rate lacks, and the residuals once it is right. Each group may have a peak of its own.
+    """What the rate of a found peak lacks, and the residuals once it is right. Each group may have a peak of its own.
 
     The times count from the middle of the stretch, and the residuals lie within DELAY_REACH_PS.
     """
-    lacking, doubt, bin_ps = 0.0, 4 * JUDGING_BIN_PS / span_ps, JUDGING_BIN_PS // 8
+    lacking, rate_error, bin_ps = 0.0, 4 * JUDGING_BIN_PS / span_ps, JUDGING_BIN_PS // 8
     while True:
-        rate, _ = _best_rate(times_ps, residuals_ps, DELAY_REACH_PS, bin_ps, doubt, span_ps, groups)
+        rate, _ = _best_rate(times_ps, residuals_ps, DELAY_REACH_PS, bin_ps, rate_error, span_ps, groups)
         lacking, residuals_ps = lacking + rate, residuals_ps - (rate * times_ps).astype(np.int64)
         if bin_ps <= FINEST_BIN_PS:
             return lacking, residuals_ps
-        doubt, bin_ps = 2 * bin_ps / span_ps, bin_ps // 4
+        rate_error, bin_ps = 2 * bin_ps / span_ps, bin_ps // 4
 
 
 def some_neighbours(alice: Times, bob: Times, clock: Clock, reach_ps: int) -> tuple[Places, Places, Times, int]:
@@ -129,7 +129,7 @@ def _best_rate(
     residuals_ps: Times,
     reach_ps: int,
     bin_ps: int,
-    doubt: float,
+    rate_error: float,
     span_ps: int,
     groups: NDArray[np.int64] | None = None,
 ) -> tuple[float, NDArray[np.int64]]:
@@ -145,7 +145,7 @@ def _best_rate(
         counts = np.bincount(places, minlength=rows * (bins + 2)).reshape(rows, -1)
         return counts[:, 1:-2] + counts[:, 2:-1]
 
-    steps = math.ceil(doubt * span_ps / bin_ps)
+    steps = math.ceil(rate_error * span_ps / bin_ps)
     rates = np.arange(-steps, steps + 1) * (bin_ps / span_ps)
     heights = np.array([counted(rate).max(axis=1).sum() for rate in rates])
     # A peak narrower than its two bins is equally high at several rates; the true one lies in their middle.

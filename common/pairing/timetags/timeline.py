@@ -66,8 +66,8 @@ class Timeline:
         while True:
             for until_ps in (start_ps, self._latest_ps + 1):  # the second only if time stands still
                 if self._held >= MAX_HELD_CLICKS and self.horizon_ps < stop_ps:
-                    self.give_up(until_ps)
-            self.give_up(min(start_ps - spare_ps, self.horizon_ps))
+                    self.discard_before(until_ps)
+            self.discard_before(min(start_ps - spare_ps, self.horizon_ps))
             if self.horizon_ps >= stop_ps or self.ended:
                 return True
             if not await self._extend(wait_seconds) and not self.ended:
@@ -110,7 +110,7 @@ class Timeline:
             tags.detectors[place] = detectors
         return tags
 
-    def give_up(self, until_ps: int) -> None:
+    def discard_before(self, until_ps: int) -> None:
         """No click before this time is handed out again. `commit` makes that last."""
         self.used_ps = max(self.used_ps, until_ps)
         while self._slices and self._slices[0].latest_ps < self.used_ps:

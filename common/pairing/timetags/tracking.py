@@ -12,16 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import pdtrc
 
-from qkdpost.common.pairing.timetags.clock import PS_PER_SECOND, Clock, Places, Times, neighbours
+from qkdpost.common.pairing.timetags.clock import Clock, Places, Times, neighbours
 
-MIN_SEGMENT_PS = PS_PER_SECOND // 40  # a frequency that moves by 0.1 ppm a second bends the line by 8 ps in this time
-SEGMENT_PAIRS = 30  # at least; so many place a knot to a fifth of the peak's deviation
 REACH = 20  # deviations around the predicted offset
 KNOT_WIDTH = 5  # deviations
 FALSE_KNOT_CHANCE = 1e-6  # at one place in a segment
 MIN_KNOT_PAIRS = 5
-RATE_GAIN = 0.5  # the share of each surprise that is put down to the rate
-COASTING_SEGMENTS = 4  # without a knot, before the lock counts as lost
+RATE_GAIN = 0.5  # the share of each error of the prediction that is put down to the rate
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,10 +30,6 @@ class Track:
     residuals_ps: Times
     clock: Clock  # at the last knot
     seen_ps: int  # for how long the peak was seen
-
-
-def segment_for(pairs_per_second: float) -> int:
-    return max(MIN_SEGMENT_PS, round(SEGMENT_PAIRS / pairs_per_second * PS_PER_SECOND))
 
 
 def follow(alice: Times, bob: Times, clock: Clock, deviation_ps: float, segment_ps: int) -> Track:
@@ -55,10 +48,10 @@ def follow(alice: Times, bob: Times, clock: Clock, deviation_ps: float, segment_
         count = np.count_nonzero(inside)
         if count >= MIN_KNOT_PAIRS and pdtrc(count - 1, accidentals_per_click * (stop - first)) < FALSE_KNOT_CHANCE:
             at_ps = start_ps + int((bob[his[inside]] - start_ps).sum(dtype=float) / count)
-            surprise_ps = int(residuals_ps[inside].sum()) / count
-            lever_ps = max(abs(at_ps - clock.at_ps), segment_ps)
-            clock = clock.nudged(
-                at_ps, surprise_ps, RATE_GAIN * surprise_ps / math.copysign(lever_ps, at_ps - clock.at_ps)
+            error_ps = int(residuals_ps[inside].sum()) / count
+            elapsed_ps = max(abs(at_ps - clock.at_ps), segment_ps)
+            clock = clock.adjusted(
+                at_ps, error_ps, RATE_GAIN * error_ps / math.copysign(elapsed_ps, at_ps - clock.at_ps)
             )
             knots.append(clock)
 
@@ -72,14 +65,18 @@ def follow(alice: Times, bob: Times, clock: Clock, deviation_ps: float, segment_
     seen = np.minimum(*distances_ps) <= segment_ps
     hers, his, times_ps = hers[seen], his[seen], times_ps[seen]
 
-    ends = [knots[0].nudged(knots[0].at_ps - segment_ps, 0), *knots, knots[-1].nudged(knots[-1].at_ps + segment_ps, 0)]
+    ends = [
+        knots[0].adjusted(knots[0].at_ps - segment_ps, 0),
+        *knots,
+        knots[-1].adjusted(knots[-1].at_ps + segment_ps, 0),
+    ]
     bends_ps = np.interp(times_ps, [end.at_ps for end in ends], [end.offset_ps - clock.offset_ps for end in ends])
     return Track(
         hers, his, alice[hers] - times_ps - clock.offset_ps - np.rint(bends_ps).astype(np.int64), clock, seen_ps
     )
 
 
-def pair_up(track: Track, window_ps: int) -> tuple[Places, Places, Times]:
+def coincidences_of(track: Track, window_ps: int) -> tuple[Places, Places, Times]:
     """Her and his places in the coincidences, and their residuals. No click is in two of them."""
     inside = 2 * np.abs(track.residuals_ps) <= window_ps
     hers, his = track.hers[inside], track.his[inside]

@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 
 from qkdpost.common.errors import PeerFault
 from qkdpost.common.pairing.timetags.clock import Clock, neighbours
-from qkdpost.common.pairing.timetags.events import NO_DELAYS, Disguise, Tagger, records_of, settle
-from qkdpost.common.pairing.timetags.messages import Advice, Announcement
+from qkdpost.common.pairing.timetags.events import NO_DELAYS, EventRules, TaggerProperties, events_in, records_of
+from qkdpost.common.pairing.timetags.messages import Announcement, BatchRequest
 from qkdpost.common.pairing.timetags.peak import best_window_ps, deviation_of
-from qkdpost.common.pairing.timetags.tracking import Track, pair_up
+from qkdpost.common.pairing.timetags.tracking import Track, coincidences_of
 from qkdpost.common.records.chunks import TimeTags
 from qkdpost.common.records.squash import X0, X1, Z0
 from qkdpost.common.simulation.entangled import whole_run
@@ -32,7 +32,7 @@ def test_neighbours_are_those_that_a_double_loop_finds(alice, bob, offset_ps, ra
 @given(times, times, st.integers(1, 400))
 def test_no_click_is_in_two_pairs(alice, bob, reach_ps):
     found = neighbours(np.array(alice, np.int64), np.array(bob, np.int64), Clock(0), reach_ps)
-    hers, his, _ = pair_up(Track(*found, Clock(0), 0), 2 * reach_ps)
+    hers, his, _ = coincidences_of(Track(*found, Clock(0), 0), 2 * reach_ps)
     assert len(set(hers)) == len(set(his)) == len(hers)
     assert bool(len(hers)) == bool(len(found[0]))
 
@@ -44,18 +44,18 @@ def test_no_click_is_in_two_pairs(alice, bob, reach_ps):
     st.integers(0, 60),
 )
 def test_events_are_those_of_a_plain_loop(clicks, delays_ps, merge_ps, more_ps):
-    disguise = Disguise(delays_ps, 0, merge_ps, merge_ps + more_ps)
+    rules = EventRules(delays_ps, 0, merge_ps, merge_ps + more_ps)
     expected, previous_ps = [], -(10**6)
     for time_ps, detector in sorted((time_ps - delays_ps[detector], detector) for time_ps, detector in clicks):
-        if time_ps - previous_ps > disguise.guard_ps:
+        if time_ps - previous_ps > rules.guard_ps:
             expected.append([time_ps, 0])
         if time_ps - expected[-1][0] <= merge_ps:
             expected[-1][1] |= 1 << detector
         previous_ps = time_ps
     tags = TimeTags(np.array([t for t, _ in clicks], np.int64), np.array([1 << d for _, d in clicks], np.uint8))
-    events = settle(tags, 0, 3001, disguise)
+    events = events_in(tags, 0, 3001, rules)
     assert np.column_stack([events.times_ps, events.detectors]).tolist() == [
-        event for event in expected if disguise.margin_ps <= event[0] < 3001 - disguise.margin_ps
+        event for event in expected if rules.margin_ps <= event[0] < 3001 - rules.margin_ps
     ]
 
 
@@ -63,7 +63,7 @@ def test_events_are_those_of_a_plain_loop(clicks, delays_ps, merge_ps, more_ps):
 def test_two_clicks_in_one_window_give_fresh_coins(second, z_share):
     times_ps = (10**6 * np.arange(1, 4001)[:, None] + [0, 700]).ravel()
     tags = TimeTags(times_ps, np.tile(np.uint8([X0, second]), 4000))
-    masks = settle(tags, 0, 10**10, Disguise(NO_DELAYS, 96, 3000, 30_000)).detectors
+    masks = events_in(tags, 0, 10**10, EventRules(NO_DELAYS, 96, 3000, 30_000)).detectors
     records = records_of(masks)
     assert len(records) == 4000
     assert records.bits.count() / 4000 == pytest.approx(0.5, abs=0.05)
@@ -78,7 +78,7 @@ def test_dead_time_and_lattice_are_measured_and_settings_only_raise_them():
         (TimeTagSettings(dead_time_ns=1, resolution_ps=1), 2000, 80_000),
         (TimeTagSettings(dead_time_ns=500, resolution_ps=4000), 4000, 500_000),
     ]:
-        tagger = Tagger(settings)
+        tagger = TaggerProperties(settings)
         tagger.measure(tags)
         assert tagger.step_ps == step_ps
         assert tagger.dead_time_ps == pytest.approx(dead_time_ps, rel=0.1)
@@ -100,6 +100,11 @@ def test_timing_from_another_kind_of_source_is_the_peers_fault():
     for data, events in [(b"", 2), (good, 3), (good[:-1] + b"\x10", 2)]:
         with pytest.raises(PeerFault, match="same kind of input"):
             Announcement.from_bytes(data, events)
-    for data in (b"", Advice(window_ps=0).to_bytes(), Advice(batch_ps=0).to_bytes(), Advice(probe_stride=0).to_bytes()):
+    for data in (
+        b"",
+        BatchRequest(window_ps=0).to_bytes(),
+        BatchRequest(batch_ps=0).to_bytes(),
+        BatchRequest(probe_stride=0).to_bytes(),
+    ):
         with pytest.raises(PeerFault, match="same kind of input"):
-            Advice.from_bytes(data)
+            BatchRequest.from_bytes(data)

@@ -14,7 +14,7 @@ from qkdpost.common.pairing.timetags import bob as bob_module
 from qkdpost.common.pairing.timetags import lock
 from qkdpost.common.pairing.timetags.alice import TimeTagAlice
 from qkdpost.common.pairing.timetags.bob import TimeTagBob
-from qkdpost.common.pairing.timetags.messages import Advice, Announcement
+from qkdpost.common.pairing.timetags.messages import Announcement, BatchRequest
 from qkdpost.common.records.chunks import TimeTags, cut
 from qkdpost.common.records.squash import X0, X1, Z1
 from qkdpost.common.simulation.entangled import whole_run
@@ -37,8 +37,8 @@ async def test_it_locks_untold_and_keeps_95_percent_of_the_pairs():
 
 @pytest.mark.parametrize("late", ["alice", "bob"])
 async def test_a_side_may_start_a_second_late_with_any_counter_and_long_cables(late):
-    station = {"outages": ((0, 1),), "origin_seconds": 9e6, "delays_ps": (90_000, 0, 41_000, -5000)}
-    run = whole_run(quick_link(**{late: station}), 3)
+    apparatus = {"outages": ((0, 1),), "origin_seconds": 9e6, "delays_ps": (90_000, 0, 41_000, -5000)}
+    run = whole_run(quick_link(**{late: apparatus}), 3)
     played = await play(run.alice.tags, run.bob.tags)
     assert played.pairs > 1.4 * PAIRS_PER_SECOND
     assert played.error_rate < 0.03
@@ -73,7 +73,7 @@ async def test_a_delay_that_jumps_aborts_the_block_and_is_learnt_anew(side, step
     assert ["has jumped" in reason for reason in played.aborts] == [True]
     assert isinstance(played.history[2].match, BlockAborted)  # the first batch after the jump
     assert played.history[-1].match.kept.count() > 0
-    delays_ps = Advice.from_bytes(played.history[-1].match.timing).delays_ps
+    delays_ps = BatchRequest.from_bytes(played.history[-1].match.timing).delays_ps
     assert delays_ps[0] - delays_ps[1] == pytest.approx(2400 + step_ps * (side == "bob"), abs=250)
 
 
@@ -83,7 +83,7 @@ async def test_a_delay_that_drifts_is_learnt_anew_and_does_not_abort_block_after
     played = await play(run.alice.tags, run.bob.tags, limit=40_000)
     assert len(played.aborts) <= 2 <= played.alice.counters()["calibrations"]
     assert played.pairs > 0.7 * 40 * 18_000
-    delays_ps = Advice.from_bytes(played.history[-1].match.timing).delays_ps
+    delays_ps = BatchRequest.from_bytes(played.history[-1].match.timing).delays_ps
     assert delays_ps[0] - delays_ps[1] == pytest.approx(2400 + 600 * (side == "bob"), abs=500)
 
 

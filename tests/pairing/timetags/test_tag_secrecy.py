@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from qkdpost.common.errors import BlockAborted
-from qkdpost.common.pairing.timetags.events import Disguise, detector_numbers, settle
+from qkdpost.common.pairing.timetags.events import EventRules, detector_numbers, events_in
 from qkdpost.common.pairing.timetags.messages import TICK_PS, Announcement
 from qkdpost.common.simulation.entangled import Skew, alternating, counter_ps, whole_run
 from qkdpost.common.simulation.time_tag_trial import clicks_of, disclose_probes
@@ -13,8 +13,8 @@ from qkdpost.common.site.inputs import TimeTagSettings
 from tests.pairing.timetags.tag_links import play, quick_link
 
 STEP_PS, DEAD_TIME_PS = 1024, 400_000
-STATION = {"delays_ps": (2300, 0, 800, -1500), "resolution_ps": STEP_PS, "dead_time_ps": DEAD_TIME_PS}
-LINK = quick_link(STATION, STATION, singles_per_second=2e5, coincidence_share=0.5)
+APPARATUS = {"delays_ps": (2300, 0, 800, -1500), "resolution_ps": STEP_PS, "dead_time_ps": DEAD_TIME_PS}
+LINK = quick_link(APPARATUS, APPARATUS, singles_per_second=2e5, coincidence_share=0.5)
 CHANCE = 0.25
 
 
@@ -71,15 +71,15 @@ async def test_she_guesses_neither_sides_detector_better_than_chance(run):
 
 
 @pytest.mark.parametrize(
-    ("clue", "disguise", "success"),
+    ("clue", "rules", "success"),
     [
-        ("delay", Disguise((0, 0, 0, 0), 768, 4000, DEAD_TIME_PS + 4000), 0.5),
-        ("lattice", Disguise(STATION["delays_ps"], 0, 4000, DEAD_TIME_PS + 4000), 0.9),
-        ("dead time", Disguise(STATION["delays_ps"], 768, 4000, 4000), 0.275),
+        ("delay", EventRules((0, 0, 0, 0), 768, 4000, DEAD_TIME_PS + 4000), 0.5),
+        ("lattice", EventRules(APPARATUS["delays_ps"], 0, 4000, DEAD_TIME_PS + 4000), 0.9),
+        ("dead time", EventRules(APPARATUS["delays_ps"], 768, 4000, 4000), 0.275),
     ],
 )
-def test_she_does_once_a_protection_is_off(run, clue, disguise, success):
-    events = settle(run.bob.tags, 0, 2**58, disguise)
+def test_she_does_once_a_protection_is_off(run, clue, rules, success):
+    events = events_in(run.bob.tags, 0, 2**58, rules)
     order = np.argsort(run.bob.tags.times_ps)
     raw_ps = run.bob.tags.times_ps[order]
     places = order[np.searchsorted(raw_ps[:-1] + np.diff(raw_ps) // 2, events.times_ps)]
