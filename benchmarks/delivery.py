@@ -182,12 +182,12 @@ async def round_trip(link: Link, kind: Any, count: int, requests: int, stride: i
     """Fetches every `stride`th request's keys, and checks them."""
     taken, take = await timed(link, kind, Party.ALICE, lambda client, *_: client.take(count), requests)
     taken = [own[::stride] for own in taken]
-    twins, fetch = await timed(
+    fetched, fetch = await timed(
         link, kind, Party.BOB, lambda client, n, r: client.fetch([key_id for key_id, _ in taken[n][r]]), len(taken[0])
     )
     keys = [key for own in taken for reply in own for _, key in reply]
-    if twins != taken or len(set(keys)) != CLIENTS * len(taken[0]) * count:
-        raise SystemExit("the keys and their twins do not match")
+    if fetched != taken or len(set(keys)) != CLIENTS * len(taken[0]) * count:
+        raise SystemExit("the taken and the fetched keys do not match")
     return {"take": take, "fetch": fetch}
 
 

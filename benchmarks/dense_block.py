@@ -16,7 +16,7 @@ import numpy as np
 
 from qkdpost import Client, Sender
 from qkdpost.common.party import Party
-from qkdpost.common.site.provision import hardware, provision
+from qkdpost.common.site.provision import live_input_settings, provision
 from qkdpost.local_link import free_ports
 
 STEP_PULSES = 10**8
@@ -38,7 +38,7 @@ def play(alice: Sender, bob: Sender, pulses: int, detections: int) -> None:
 
 
 def main(pulses: int = 10**10, detections: int = 10**7) -> None:
-    table = hardware("grpc", "pulses", simulated=True) | {"blocks": {"detections": detections}}
+    table = live_input_settings("grpc", "pulses", simulated=True) | {"blocks": {"detections": detections}}
     with TemporaryDirectory() as folder, ExitStack() as stack:
         sites = provision(Path(folder), dict.fromkeys(Party, table), ports=free_ports())
         for party, site in sites.items():

@@ -8,7 +8,7 @@ from qkdpost.common.errors import InputError
 
 CONTROLS = bytes(sorted(set(range(32)) - set(b"\t\n\r\x1a")))  # no text has these; DOS ended its files with 1A
 _COMMENTED = re.compile(r"""(?:[^#"']|"(?:[^"\\]|\\.)*"|'[^']*')*#""")
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -18,7 +18,7 @@ _MARKS = [
 
 def encoding_of(start: bytes) -> str:
     """From a file's first bytes: what its byte-order mark says, UTF-16 if it looks so, and otherwise UTF-8."""
-    if marked := next((encoding for mark, encoding in _MARKS if start.startswith(mark)), None):
+    if marked := next((encoding for mark, encoding in _BYTE_ORDER_MARKS if start.startswith(mark)), None):
         return marked
     even, odd = start[0:512:2], start[1:512:2]
     for encoding, low, high in (("utf-16-le", even, odd), ("utf-16-be", odd, even)):

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 from qkdpost.common.link.endpoints import join_address
 from qkdpost.common.party import Party
-from qkdpost.common.site.provision import PORT_COUNT, dashboard_port, provision, simulation
+from qkdpost.common.site.provision import PORT_COUNT, dashboard_port, provision, simulation_settings
 
 CONFIG = "config.toml"
 NEEDS_OPERATOR = 2
@@ -30,7 +30,7 @@ def main() -> int:
         return NEEDS_OPERATOR
 
     first_port = int(os.environ["BASE_PORT"])
-    ports, link = range(first_port, first_port + PORT_COUNT), simulation()
+    ports, link = range(first_port, first_port + PORT_COUNT), simulation_settings()
     hosts = {party: os.environ[f"{party.name}_HOST"] for party in Party}
     dashboards = {
         party: {

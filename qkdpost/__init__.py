@@ -39,16 +39,16 @@ _EXPORTS = {
     "qkdpost.ingest": "Sender",
     "qkdpost.planning": "DecoyLength Experiment KeyLength Plan decoy_key_length key_length plan sweep",
 }
-_HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 
 
 def __getattr__(name: str) -> Any:
     if name == "__all__":
         return __dir__()
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module 'qkdpost' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(_MODULE_OF[name]), name)
 
 
 def __dir__() -> list[str]:
-    return sorted(_HOMES)
+    return sorted(_MODULE_OF)

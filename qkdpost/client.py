@@ -82,7 +82,7 @@ class Client:
         return [BlockReport(**_fields(report)) for report in reply.blocks]
 
     def take_key(self, bits: int = 256, *, peer_sae_id: str | None = None) -> Key:
-        """A new key. Only the client `peer_sae_id` at the other site can fetch its twin."""
+        """A new key. Only the client `peer_sae_id` at the other site can fetch the matching key."""
         return self.take_keys(1, bits, peer_sae_id=peer_sae_id)[0]
 
     def take_keys(self, count: int, bits: int = 256, *, peer_sae_id: str | None = None) -> list[Key]:
@@ -94,7 +94,7 @@ class Client:
             return _keys(self._stub.TakeKeys(request, timeout=self.timeout))
 
     def fetch_key(self, key_id: str, *, peer_sae_id: str | None = None) -> Key:
-        """The twin of a key that the client `peer_sae_id` took at the other site. It can be fetched once."""
+        """The key that matches one which the client `peer_sae_id` took at the other site. It can be fetched once."""
         return self.fetch_keys([key_id], peer_sae_id=peer_sae_id)[0]
 
     def fetch_keys(self, key_ids: Sequence[str], *, peer_sae_id: str | None = None) -> list[Key]:

@@ -22,7 +22,7 @@ from qkdpost.common.pool.policy import TAG_LANE_TARGET_BITS
 from qkdpost.common.pool.state import SHARE
 from qkdpost.common.pool.store import DATABASE, Store
 from qkdpost.common.reports import BlockReport, Status
-from qkdpost.common.site.provision import LOOPBACK, PORT_COUNT, Table, provision
+from qkdpost.common.site.provision import LOOPBACK, PORT_COUNT, RawSettings, provision
 
 PORTS = range(20000, 32000)  # below those that the system gives to outgoing connections
 POLL_SECONDS = 0.2  # each poll takes some milliseconds from the daemons
@@ -30,7 +30,7 @@ CONNECT_SECONDS = 120
 STOP_SECONDS = 20
 
 # A local run has no clients to wait for, and no pool to spare.
-LOCAL: Table = {"pool": {"capacity_bits": 2**40}, "blocks": {"max_backoff_seconds": 0}}
+LOCAL: RawSettings = {"pool": {"capacity_bits": 2**40}, "blocks": {"max_backoff_seconds": 0}}
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def free_ports(count: int = PORT_COUNT) -> range:
 
 
 def run_link(
-    tables: Mapping[Party, Table], pre_shared_bits: int, show: Callable[[Status], None], program: str = "qkdpost"
+    tables: Mapping[Party, RawSettings], pre_shared_bits: int, show: Callable[[Status], None], program: str = "qkdpost"
 ) -> LocalRun:
     """Runs until the input ends or `blocks.limit` is reached. `show` gets Alice's status now and then."""
     merged = {
@@ -72,11 +72,11 @@ def run_link(
     for table in merged.values():
         if table["input"]["kind"] == "file":
             table["input"]["remember"] = False  # nothing is written beside the user's files
-    with TemporaryDirectory(prefix="qkdpost-") as name, ExitStack() as erasers:
+    with TemporaryDirectory(prefix="qkdpost-") as name, ExitStack() as cleanup:
         folder = Path(name)
         sites = provision(folder, merged, ports=free_ports(), pre_shared_bits=pre_shared_bits)
         for party in Party:
-            erasers.callback(erase_file, folder / party / "state" / DATABASE)
+            cleanup.callback(erase_file, folder / party / "state" / DATABASE)
         with ExitStack() as stack:
             daemons = [stack.enter_context(daemon_process(party, sites[party].config, program)) for party in Party]
             clients = {party: stack.enter_context(Client.from_config(sites[party].config)) for party in Party}

@@ -61,11 +61,11 @@ class GrpcStream:
                     await asyncio.sleep(HEARTBEAT_SECONDS)
                     await self._write(Frame())
 
-        heart = asyncio.create_task(beat())
+        task = asyncio.create_task(beat())
         try:
             yield
         finally:
-            heart.cancel()
+            task.cancel()
 
     async def _write(self, frame: Frame) -> None:
         async with self._writing:
@@ -116,28 +116,28 @@ async def dial(address: str, tls: Tls | None, server_name: str | None) -> AsyncI
 class _Listener(LinkServicer):
     def __init__(self, handle: Callable[[Stream, Callable[[], object]], Awaitable[None]]) -> None:
         self._handle = handle
-        self._unknown: dict[asyncio.Task[None], None] = {}  # in order of arrival
+        self._not_admitted: dict[asyncio.Task[None], None] = {}  # in order of arrival
 
     async def Session(self, _: Any, context: Any) -> None:  # type: ignore[override]
         stream = GrpcStream(context)
 
         async def attend() -> None:
             async with stream.beating():
-                await self._handle(stream, lambda: self._unknown.pop(task, None))
+                await self._handle(stream, lambda: self._not_admitted.pop(task, None))
 
         # Dropping the oldest, not the newest, means that idle strangers cannot keep the peer out.
-        if len(self._unknown) >= MAX_CONNECTIONS:
-            oldest = next(iter(self._unknown))
-            del self._unknown[oldest]
+        if len(self._not_admitted) >= MAX_CONNECTIONS:
+            oldest = next(iter(self._not_admitted))
+            del self._not_admitted[oldest]
             oldest.cancel()
         task = asyncio.create_task(attend())
-        self._unknown[task] = None
+        self._not_admitted[task] = None
         try:
             await asyncio.wait([task])
             if not task.cancelled():
                 task.result()
         finally:
-            self._unknown.pop(task, None)
+            self._not_admitted.pop(task, None)
             task.cancel()
 
 

@@ -1,4 +1,4 @@
-"""Keys for clients. Each site hands out its own share; the other site gives up the twin for the key's ID.
+"""Keys for clients. Each site hands out its own share; the other site gives the matching key for its ID.
 
 A request gets all its keys or none, and they are erased from disk before they are returned.
 """
@@ -9,7 +9,7 @@ from itertools import pairwise
 
 from qkdpost.common.errors import InputError, KeyNotFound, PoolTooLow
 from qkdpost.common.kernels.bits import Bits
-from qkdpost.common.pool.key_id import MAX_KEY_BITS, NOT_FOUND, KeyIds, Place
+from qkdpost.common.pool.key_id import MAX_KEY_BITS, NOT_FOUND, BitRange, KeyIds
 from qkdpost.common.pool.pool import Pool
 from qkdpost.common.pool.state import SHARE, Purpose
 from qkdpost.common.pool.store import BitsGone, Store
@@ -17,7 +17,7 @@ from qkdpost.common.pool.store import BitsGone, Store
 MAX_KEYS_PER_REQUEST = 1024
 MAX_REQUEST_BITS = 2**24  # keeps a reply under gRPC's 4 MiB
 
-Record = Callable[[Sequence[str], int], None]
+Audit = Callable[[Sequence[str], int], None]
 """Is told the IDs and the bits of a request that will succeed, before it changes the pool. May raise KeyRefused."""
 
 
@@ -29,24 +29,24 @@ class Key:
 
 
 async def take(
-    pool: Pool, bits: int, count: int, taker: str, fetcher: str, record: Record = lambda *_: None
+    pool: Pool, bits: int, count: int, taker: str, fetcher: str, audit: Audit = lambda *_: None
 ) -> list[Key]:
     if not 8 <= bits <= MAX_KEY_BITS or bits % 8:
         raise InputError(f"a key's size must be a multiple of 8 bits from 8 to {MAX_KEY_BITS:,}, not {bits:,}")
     check_request(count, bits * count)
     ids = KeyIds(pool.secrets.key_ids, SHARE[pool.state.party], taker, fetcher)
-    return await pool.apply(_take, ids, bits, count, record)
+    return await pool.apply(_take, ids, bits, count, audit)
 
 
 async def fetch(
-    pool: Pool, key_ids: Sequence[str], taker: str, fetcher: str, record: Record = lambda *_: None
+    pool: Pool, key_ids: Sequence[str], taker: str, fetcher: str, audit: Audit = lambda *_: None
 ) -> list[Key]:
     check_request(len(key_ids))
     share = SHARE[pool.state.party.peer]
     ids, head = KeyIds(pool.secrets.key_ids, share, taker, fetcher), pool.state.lanes[share].head
-    places = [ids.decode(key_id, head) for key_id in key_ids]
-    check_request(len(places), sum(place.stop - place.start for place in places))
-    return await pool.apply(_fetch, list(key_ids), places, record)
+    ranges = [ids.decode(key_id, head) for key_id in key_ids]
+    check_request(len(ranges), sum(bit_range.stop - bit_range.start for bit_range in ranges))
+    return await pool.apply(_fetch, list(key_ids), ranges, audit)
 
 
 def check_request(count: int, bits: int = 0) -> None:
@@ -66,36 +66,36 @@ def take_bits(store: Store, bits: int) -> tuple[int, Bits]:
     return start, taken
 
 
-def _take(store: Store, ids: KeyIds, bits: int, count: int, record: Record) -> list[Key]:
+def _take(store: Store, ids: KeyIds, bits: int, count: int, audit: Audit) -> list[Key]:
     _check_confirmed(store)
     state, share = store.state, SHARE[store.state.party]
     lane_state, wanted = state.lanes[share], bits * count
     if lane_state.level < wanted:
         raise PoolTooLow(f"this site's share holds {lane_state.level:,} bits, not {wanted:,}; wait for the next block")
-    key_ids = [ids.encode(Place(at, at + bits)) for at in range(lane_state.head, lane_state.head + wanted, bits)]
-    record(key_ids, wanted)
+    key_ids = [ids.encode(BitRange(at, at + bits)) for at in range(lane_state.head, lane_state.head + wanted, bits)]
+    audit(key_ids, wanted)
     data, size, simulated = take_bits(store, wanted)[1].to_bytes(), bits // 8, state.simulated
     return [Key(key_id, data[n * size : (n + 1) * size], simulated) for n, key_id in enumerate(key_ids)]
 
 
-def _fetch(store: Store, key_ids: list[str], places: list[Place], record: Record) -> list[Key]:
-    """A place may lie in a pending deposit: that the peer handed it out shows that the peer holds it."""
+def _fetch(store: Store, key_ids: list[str], ranges: list[BitRange], audit: Audit) -> list[Key]:
+    """A key may lie in a pending deposit: that the peer handed it out shows that the peer holds it."""
     _check_confirmed(store)
     state, share = store.state, SHARE[store.state.party.peer]
-    ordered = sorted(places)
+    ordered = sorted(ranges)
     runs = [list(ordered[0])]  # keys taken together lie together, and are read together
-    for earlier, place in pairwise(ordered):
-        if place.start < earlier.stop:
+    for earlier, bit_range in pairwise(ordered):
+        if bit_range.start < earlier.stop:
             raise KeyNotFound("the same key is asked for twice")
-        if place.start == earlier.stop:
-            runs[-1][1] = place.stop
+        if bit_range.start == earlier.stop:
+            runs[-1][1] = bit_range.stop
         else:
-            runs.append(list(place))
+            runs.append(list(bit_range))
     try:
         data = b"".join(store.read(share, start, stop).to_bytes() for start, stop in runs)
     except BitsGone:
         raise KeyNotFound(NOT_FOUND) from None
-    record(key_ids, 8 * len(data))
+    audit(key_ids, 8 * len(data))
     erased = sum(store.erase(share, start, stop) for start, stop in runs)
     state.lanes[share].holes += erased  # expiry.py moves the head over them
     state.ledger[Purpose.FETCHED] += erased
@@ -104,7 +104,7 @@ def _fetch(store: Store, key_ids: list[str], places: list[Place], record: Record
     for start, stop in ordered:
         size = (stop - start) // 8
         keys[start], at = data[at : at + size], at + size
-    return [Key(key_id, keys[place.start], simulated) for key_id, place in zip(key_ids, places, strict=True)]
+    return [Key(key_id, keys[bit_range.start], simulated) for key_id, bit_range in zip(key_ids, ranges, strict=True)]
 
 
 def _check_confirmed(store: Store) -> None:

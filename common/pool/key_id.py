@@ -1,8 +1,8 @@
-"""A key ID describes its key, so the other site can find the twin without a message.
+"""A key ID describes its key, so the other site can find the matching key without a message.
 
-The 122 free bits of a version 8 UUID hold the size, the place in the taker's share, and two keyed checks. The long
-one binds the place to the two clients. The short one covers all the rest of the ID, and so tells a key that is meant
-for someone else from an ID that was altered or made up. To get a key, a guess must pass both.
+The 122 free bits of a version 8 UUID hold the size, the offset in the taker's share, and two keyed checks. The long
+one binds size and offset to the two clients. The short one covers all the rest of the ID, and so tells a key that is
+meant for someone else from an ID that was altered or made up. To get a key, a guess must pass both.
 
     bits:  16           32      4        8       4        2        48       14
            bytes - 1    offset  version  offset  clients  variant  clients  issued
@@ -25,7 +25,7 @@ UUID = re.compile(r"[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
 HALVES, CHECKED = Struct(">QQ"), Struct(">QQQ")
 
 
-class Place(NamedTuple):
+class BitRange(NamedTuple):
     """Bits `start` to `stop` of a share. Both are multiples of 8."""
 
     start: int
@@ -40,34 +40,34 @@ class KeyIds:
         self._clients = blake2s(f"clients {share} {len(taker)} {taker}{fetcher}".encode(), key=secret, digest_size=8)
         self._issued = blake2s(f"issued {share}".encode(), key=secret, digest_size=8)
 
-    def encode(self, place: Place) -> str:
-        start, stop = place
+    def encode(self, bit_range: BitRange) -> str:
+        start, stop = bit_range
         size, offset = (stop - start) // 8 - 1, start // 8 & OFFSET_MASK
-        clients = _check(self._clients, place, 0) & CLIENTS_MASK
-        issued = _check(self._issued, place, clients) & ISSUED_MASK
+        clients = _mac(self._clients, bit_range, 0) & CLIENTS_MASK
+        issued = _mac(self._issued, bit_range, clients) & ISSUED_MASK
         high = size << 48 | (offset >> 8) << 16 | VERSION << 12 | (offset & 0xFF) << 4 | clients >> 48
         low = VARIANT << 62 | (clients & 2**48 - 1) << 14 | issued
         digits = HALVES.pack(high, low).hex()
         return f"{digits[:8]}-{digits[8:12]}-{digits[12:16]}-{digits[16:20]}-{digits[20:]}"
 
-    def decode(self, key_id: str, head: int) -> Place:
-        """`head` is the first place in the share that may still hold key: the ID has only the offset's low bits."""
+    def decode(self, key_id: str, head: int) -> BitRange:
+        """`head` is the first position in the share that may still hold key: the ID has only the offset's low bits."""
         if not UUID.fullmatch(key_id):
             raise InputError("a key ID is a UUID, such as 001f0000-0000-8000-8123-0123456789ab")
         high, low = HALVES.unpack(bytes.fromhex(key_id.replace("-", "")))
         size, offset = high >> 48, (high >> 16 & 2**32 - 1) << 8 | high >> 4 & 0xFF
         clients, issued = (high & 0xF) << 48 | low >> 14 & 2**48 - 1, low & ISSUED_MASK
         start = 8 * (head // 8 + (offset - head // 8 & OFFSET_MASK))
-        place = Place(start, start + 8 * (size + 1))
+        bit_range = BitRange(start, start + 8 * (size + 1))
         is_ours = high >> 12 & 0xF == VERSION and low >> 62 == VARIANT
-        if not is_ours or issued != _check(self._issued, place, clients) & ISSUED_MASK:
+        if not is_ours or issued != _mac(self._issued, bit_range, clients) & ISSUED_MASK:
             raise KeyNotFound(NOT_FOUND)
-        if not hmac.compare_digest(clients.to_bytes(8), (_check(self._clients, place, 0) & CLIENTS_MASK).to_bytes(8)):
+        if not hmac.compare_digest(clients.to_bytes(8), (_mac(self._clients, bit_range, 0) & CLIENTS_MASK).to_bytes(8)):
             raise NotPermitted(f"this key was not taken by {self._taker!r} for {self._fetcher!r}")
-        return place
+        return bit_range
 
 
-def _check(keyed: blake2s, place: Place, more: int) -> int:
+def _mac(keyed: blake2s, bit_range: BitRange, more: int) -> int:
     mac = keyed.copy()
-    mac.update(CHECKED.pack(place.start, place.stop, more))
+    mac.update(CHECKED.pack(bit_range.start, bit_range.stop, more))
     return int.from_bytes(mac.digest())

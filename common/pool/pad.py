@@ -28,7 +28,7 @@ class Pad:
         self._position = pool.state.lanes[lane].next_unused
         self._window_start, self._window = 0, Bits.zeros(0)
         self._settlements = 0
-        self._is_news = False
+        self._window_is_unmarked = False
         self._spent: Counter[Purpose] = Counter()
 
     @property
@@ -61,15 +61,15 @@ class Pad:
             return pad
         stop = min(stored, offset + bits + self.stretch_bits)
         window = await self._pool.apply(Store.read, self.lane, offset, stop)
-        self._window_start, self._window, self._is_news = offset, window, True
+        self._window_start, self._window, self._window_is_unmarked = offset, window, True
         return window[:bits]
 
     def spend(self, offset: int, bits: int, purpose: Purpose) -> None:
         self._position = offset + bits
         self._spent[purpose] += bits
-        if self._is_news:
+        if self._window_is_unmarked:
             # Once a stretch, and with no wait: after a crash here, this is what shows a peer to be an older copy.
-            self._is_news = False
+            self._window_is_unmarked = False
             self._pool.apply_without_waiting(transactions.mark_used, self.lane, self._position)
 
     def spending(self) -> transactions.Spending:

@@ -94,7 +94,7 @@ class Pending(BaseModel):
     top_up_id: str | None = None
 
 
-class TwinMark(BaseModel):
+class ExpiryCheckpoint(BaseModel):
     """The peer took every key before `position` in its share at least `age_seconds` ago. See expiry.py."""
 
     position: int
@@ -111,7 +111,7 @@ class PoolState(BaseModel):
     pending: Pending | None = None
     top_up_ids: list[str] = []
     peer_share_head: int = 0  # how far the peer is known to have handed out its share
-    twin_marks: list[TwinMark] = []
+    twin_marks: list[ExpiryCheckpoint] = []  # oldest first; this name and `seal` are part of the store's format
 
     next_block: int = 1
     next_stamp: int = 0
@@ -126,7 +126,7 @@ class PoolState(BaseModel):
     p_x: float | None = None
 
     generation: int = 0  # counts transactions
-    seal: str = ""
+    seal: str = ""  # the identity of the folder, which changes if it is copied
     unconfirmed: bool = False  # the folder was copied, and the peer has not yet said that it is up to date
 
     @property

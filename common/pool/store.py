@@ -22,9 +22,9 @@ from qkdpost.common.reports import BlockReport
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"QKDP", "big")
 DATABASE = "pool.sqlite"
-WITNESS = "witness"  # the number of the last transaction, which an older database file falls short of
+GENERATION_FILE = "witness"  # the number of the last transaction; a restored database has a lower one
 LINK = "link"  # the link's ID, for commands that run while the daemon holds the lock
-SEAL = "seal"  # never written again, so that its inode and change time tell whether the folder was copied
+IDENTITY_FILE = "seal"  # never written again, so that its inode and change time tell whether the folder was copied
 
 CHUNK_BYTES = 4000  # with a mask of the same size that says which bits are live, just under one page
 CHUNK_BITS = 8 * CHUNK_BYTES
@@ -75,7 +75,7 @@ class Store:
         folder.mkdir(mode=0o700)
         (folder / DATABASE).touch(mode=0o600)
         write_private(folder / LINK, state.link_id.encode())
-        state.seal = _seal(folder)
+        state.seal = _folder_identity(folder)
         records = {"state": state.model_dump_json().encode(), **secrets}
         with closing(sqlite3.connect(folder / DATABASE)) as db, db:
             db.executescript(SCHEMA)
@@ -83,7 +83,7 @@ class Store:
 
     def close(self) -> None:
         self._db.close()
-        os.close(self._witness)
+        os.close(self._generation_file)
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -153,9 +153,9 @@ class Store:
 
     def _commit(self) -> None:
         self._db.execute("COMMIT")
-        # It needs no sync and may fail: a witness that lags only notices less.
+        # It needs no sync and may fail: a number that lags only notices fewer restores.
         with suppress(OSError):
-            os.pwrite(self._witness, self.state.generation.to_bytes(8, "big"), 0)
+            os.pwrite(self._generation_file, self.state.generation.to_bytes(8, "big"), 0)
 
     def _check(self) -> None:
         self._db.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE; COMMIT")
@@ -174,22 +174,22 @@ class Store:
         if self._db.execute("PRAGMA quick_check").fetchone() != ("ok",):
             raise self._damaged("SQLite's own check fails")
         if (state := self.records().get("state")) is None:
-            raise self._damaged("its books are missing")
+            raise self._damaged("its state is missing")
         self.state = PoolState.model_validate_json(state)
         held = sum(self._load(i)[1].bit_count() for (i,) in self._db.execute("SELECT id FROM chunks").fetchall())
         if held != sum(lane.stored - lane.head - lane.holes for lane in self.state.lanes.values()):
-            raise self._damaged("its key does not match its books")
-        witness = self.folder / WITNESS
-        if witness.exists() and int.from_bytes(witness.read_bytes(), "big") > self.state.generation:
+            raise self._damaged("the key in it does not match its state")
+        path = self.folder / GENERATION_FILE
+        if path.exists() and int.from_bytes(path.read_bytes(), "big") > self.state.generation:
             raise StoreError(
                 f"the key pool in {self.folder} was restored from an older copy, so its pads would repeat; "
                 "put the newest copy back, or start a new link with `qkdpost init`, and name each old site in its "
                 "input.replaces"
             )
-        self._witness = os.open(witness, os.O_WRONLY | os.O_CREAT, 0o600)
-        if (seal := _seal(self.folder)) != self.state.seal:
+        self._generation_file = os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
+        if (identity := _folder_identity(self.folder)) != self.state.seal:
             with self.transaction():
-                self.state.seal, self.state.unconfirmed = seal, True
+                self.state.seal, self.state.unconfirmed = identity, True
 
     def _load(self, chunk_id: int) -> tuple[int, int]:
         if chunk_id in self._unwritten:
@@ -254,8 +254,8 @@ def _checksummed(name: str | int, data: bytes) -> bytes:
     return zlib.crc32(data, zlib.crc32(str(name).encode())).to_bytes(4, "big") + data
 
 
-def _seal(folder: Path) -> str:
-    if not (folder / SEAL).exists():
-        (folder / SEAL).touch(mode=0o600)
-    facts = (folder / SEAL).stat()
+def _folder_identity(folder: Path) -> str:
+    if not (folder / IDENTITY_FILE).exists():
+        (folder / IDENTITY_FILE).touch(mode=0o600)
+    facts = (folder / IDENTITY_FILE).stat()
     return f"{facts.st_ino}:{facts.st_ctime_ns}"

@@ -32,11 +32,11 @@ class Caller:
 
 
 @dataclass
-class _Allowance:
-    """A token bucket that holds one second's requests."""
+class _Usage:
+    """One client's open calls, and a token bucket that holds one second's requests."""
 
-    requests: float
-    at: float
+    requests_left: float
+    refilled_at: float
     open_calls: int = 0
 
 
@@ -52,7 +52,7 @@ class Access:
         self._hardware_names = {HARDWARE_CLIENT}
         if isinstance(settings.input, GrpcInput):
             self._hardware_names.add(settings.input.client)
-        self._allowances: dict[str, _Allowance] = {}
+        self._usages: dict[str, _Usage] = {}
         self._open_calls = 0
         self.identify = lru_cache(MAX_CLIENTS)(self._identify)
 
@@ -93,34 +93,35 @@ class Access:
     def call(self, caller: Caller) -> Iterator[None]:
         """Refuses at once; nothing queues."""
         self.check(caller)
-        allowance, most = self._allowance(caller.sae_id), self._service.max_calls
-        if allowance.requests < 1:
+        usage, max_calls = self._usage(caller.sae_id), self._service.max_calls
+        if usage.requests_left < 1:
             raise OverLimit(
                 f"{caller.sae_id!r} asks more than {self._service.max_requests_per_second:,} times a second "
                 "(service.max_requests_per_second); slow down, or take keys in batches"
             )
-        if self._open_calls >= most or 2 * allowance.open_calls >= most:
+        if self._open_calls >= max_calls or 2 * usage.open_calls >= max_calls:
             raise OverLimit(
-                f"too many calls are open: the daemon takes {most:,} at once (service.max_calls), and half of that "
-                "from one client; try again"
+                f"too many calls are open: the daemon takes {max_calls:,} at once (service.max_calls), and half of "
+                "that from one client; try again"
             )
-        allowance.requests -= 1
-        allowance.open_calls += 1
+        usage.requests_left -= 1
+        usage.open_calls += 1
         self._open_calls += 1
         try:
             yield
         finally:
-            allowance.open_calls -= 1
+            usage.open_calls -= 1
             self._open_calls -= 1
 
-    def _allowance(self, sae_id: str) -> _Allowance:
+    def _usage(self, sae_id: str) -> _Usage:
         now, rate = time.monotonic(), self._service.max_requests_per_second
-        if sae_id not in self._allowances:
-            if len(self._allowances) >= MAX_CLIENTS:
-                self._allowances = {name: a for name, a in self._allowances.items() if a.open_calls or now - a.at < 1}
-            if len(self._allowances) >= MAX_CLIENTS:
-                raise OverLimit(f"the daemon serves at most {MAX_CLIENTS:,} clients in one second; try again")
-            self._allowances[sae_id] = _Allowance(rate, now)
-        allowance = self._allowances[sae_id]
-        allowance.requests, allowance.at = min(rate, allowance.requests + (now - allowance.at) * rate), now
-        return allowance
+        if sae_id not in self._usages:
+            if len(self._usages) >= MAX_CLIENTS:
+                self._usages = {name: u for name, u in self._usages.items() if u.open_calls or now - u.refilled_at < 1}
+            if len(self._usages) >= MAX_CLIENTS:
+                raise OverLimit(f"the daemon serves at max_calls {MAX_CLIENTS:,} clients in one second; try again")
+            self._usages[sae_id] = _Usage(rate, now)
+        usage = self._usages[sae_id]
+        usage.requests_left = min(rate, usage.requests_left + (now - usage.refilled_at) * rate)
+        usage.refilled_at = now
+        return usage

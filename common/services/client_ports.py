@@ -8,15 +8,15 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 import grpc
 
 from qkdpost.common.link.endpoints import serving
-from qkdpost.common.pool.expiry import expire_twins
+from qkdpost.common.pool.expiry import expire_keys
 from qkdpost.common.protocol.node import Node
 from qkdpost.common.services.access import Access
 from qkdpost.common.services.audit import AuditLog
 from qkdpost.common.services.etsi import Etsi
 from qkdpost.common.services.guard import Guard
-from qkdpost.common.services.https import Listener
+from qkdpost.common.services.https import HttpsListener
+from qkdpost.common.services.key_delivery import KeyDelivery
 from qkdpost.common.services.key_pool import key_pool_services
-from qkdpost.common.services.key_service import KeyDesk
 
 MAX_GRPC_REQUEST_BYTES = 4 * 2**20
 OTHER_FILES = 2048  # the link's port, the dashboard, the pool and the input
@@ -31,15 +31,15 @@ async def serve_clients(node: Node, add_services: Callable[[grpc.aio.Server], No
     async with AsyncExitStack() as stack:
         access, audit = Access(node.settings), AuditLog(pool.folder, service.audit_bytes)
         stack.callback(lambda: pool.apply(lambda _: audit.close()).cancel())  # after the deliveries that still wait
-        desk = KeyDesk(pool, service, audit)
-        stack.callback(asyncio.create_task(expire_twins(pool, node.settings.pool.time_to_live_seconds)).cancel)
+        delivery = KeyDelivery(pool, service, audit)
+        stack.callback(asyncio.create_task(expire_keys(pool, node.settings.pool.time_to_live_seconds)).cancel)
 
         if service.etsi_address is not None:
-            listener = Listener(service.files, service.max_connections, service.idle_seconds)
-            etsi = Etsi(node, access, desk, listener.certificate_of)
+            listener = HttpsListener(service.files, service.max_connections, service.idle_seconds)
+            etsi = Etsi(node, access, delivery, listener.certificate_of)
             await stack.enter_async_context(listener.serving(service.etsi_address, etsi.application()))
 
-        add_key_pool = await key_pool_services(node, desk)
+        add_key_pool = await key_pool_services(node, delivery)
 
         def add_all(server: grpc.aio.Server) -> None:
             add_key_pool(server)

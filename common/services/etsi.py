@@ -1,4 +1,4 @@
-"""ETSI GS QKD 014 V1.1.1: its three routes, its JSON and its errors. Keys come from the desk, as gRPC's do."""
+"""ETSI GS QKD 014 V1.1.1: its three routes, its JSON and its errors. Keys come from `KeyDelivery`, as gRPC's do."""
 
 import json
 import re
@@ -15,7 +15,7 @@ from qkdpost.common.pool.key_id import MAX_KEY_BITS
 from qkdpost.common.pool.state import SHARE
 from qkdpost.common.protocol.node import Node
 from qkdpost.common.services.access import Access, Caller
-from qkdpost.common.services.key_service import KeyDesk
+from qkdpost.common.services.key_delivery import KeyDelivery
 from qkdpost.common.site.certificates import DAEMON_NAMES
 
 ROUTE = "/api/v1/keys/{peer:[^/]+}/"
@@ -36,9 +36,9 @@ Route = Callable[[Caller, str, web.Request], Awaitable[Json]]
 
 class Etsi:
     def __init__(
-        self, node: Node, access: Access, desk: KeyDesk, certificate_of: Callable[[web.Request], bytes]
+        self, node: Node, access: Access, delivery: KeyDelivery, certificate_of: Callable[[web.Request], bytes]
     ) -> None:
-        self._node, self._access, self._desk, self._certificate_of = node, access, desk, certificate_of
+        self._node, self._access, self._delivery, self._certificate_of = node, access, delivery, certificate_of
 
     def application(self) -> web.Application:
         app = web.Application(client_max_size=MAX_BODY_BYTES)
@@ -64,7 +64,7 @@ class Etsi:
         return handle
 
     async def _status(self, caller: Caller, slave: str, request: web.Request) -> Json:
-        self._desk.check_peer(caller, slave)
+        self._delivery.check_peer(caller, slave)
         party, state = self._node.party, self._node.pool.state
         stored = 0 if state.unconfirmed else state.lanes[SHARE[party]].level // KEY_BITS
         capacity = self._node.settings.pool.capacity_bits // 2 // KEY_BITS
@@ -80,7 +80,7 @@ class Etsi:
             "max_key_size": MAX_KEY_BITS,
             "min_key_size": 8,
             "max_SAE_ID_count": 0,
-            **self._marked("status_extension"),
+            **self._if_simulated("status_extension"),
         }
 
     async def _enc_keys(self, caller: Caller, slave: str, request: web.Request) -> Json:
@@ -93,7 +93,7 @@ class Etsi:
         number, size = _integer("number", body, request, 1), _integer("size", body, request, KEY_BITS)
         if size > 0 and size % 8:
             raise InputError(NOT_WHOLE_BYTES)
-        return self._container(await self._desk.take(caller, slave, size, number, "etsi"))
+        return self._container(await self._delivery.take(caller, slave, size, number, "etsi"))
 
     async def _dec_keys(self, caller: Caller, master: str, request: web.Request) -> Json:
         entries = (await self._body(caller, request)).get("key_IDs")
@@ -101,7 +101,7 @@ class Etsi:
             entries = [{"key_ID": key_id} for key_id in request.query.getall("key_ID", [])]
         if not (isinstance(entries, list) and entries and all(map(_names_a_key, entries))):
             raise InputError('name the keys as ?key_ID=UUID, or in a body {"key_IDs": [{"key_ID": "UUID"}]}')
-        return self._container(await self._desk.fetch(caller, master, [each["key_ID"] for each in entries], "etsi"))
+        return self._container(await self._delivery.fetch(caller, master, [each["key_ID"] for each in entries], "etsi"))
 
     async def _body(self, caller: Caller, request: web.Request) -> Json:
         if not request.body_exists:
@@ -119,9 +119,9 @@ class Etsi:
 
     def _container(self, keys: list[Key]) -> Json:
         listed = [{"key_ID": key.key_id, "key": b2a_base64(key.key, newline=False).decode()} for key in keys]
-        return {"keys": listed, **self._marked("key_container_extension")}
+        return {"keys": listed, **self._if_simulated("key_container_extension")}
 
-    def _marked(self, extension: str) -> Json:
+    def _if_simulated(self, extension: str) -> Json:
         return {extension: {"qkdpost_simulated": True}} if self._node.pool.state.simulated else {}
 
 
@@ -145,7 +145,7 @@ def _refusal(error: QkdpostError) -> web.Response:
         case KeyNotFound():
             return _reply({"message": NOT_FOUND, "details": [{"reason": str(error)}]}, 400)
         case NotPermitted():
-            (reply := _reply({"message": str(error)}, 401)).force_close()  # or it could hold a place for ever
+            (reply := _reply({"message": str(error)}, 401)).force_close()  # or it could keep its connection for ever
             return reply
         case PoolTooLow():
             return _reply({"message": str(error), "details": [{"qkdpost_refusal": "pool-too-low"}]}, 503)

@@ -21,13 +21,13 @@ from qkdpost.common.errors import InputError, NotPermitted
 from qkdpost.common.link.endpoints import Tls, split_address
 
 HANDSHAKE_SECONDS = 5  # and for a caller without a certificate, all the time that it gets
-SWEEP_SECONDS = 0.25
-COMPLAINT_SECONDS = 5  # the least time between two words in the log on connections that were turned away
+POLL_SECONDS = 0.25
+LOG_SECONDS = 5  # the least time between two log lines about refused connections
 
-_WHY = json.dumps({"message": "a client certificate is required; `qkdpost certificates issue` makes one"})
+_BODY = json.dumps({"message": "a client certificate is required; `qkdpost certificates issue` makes one"})
 NO_CERTIFICATE = (
     "HTTP/1.1 401 Unauthorized\r\nContent-Type: application/json\r\nConnection: close\r\n"
-    f"Content-Length: {len(_WHY)}\r\n\r\n{_WHY}"
+    f"Content-Length: {len(_BODY)}\r\n\r\n{_BODY}"
 ).encode()
 
 log = structlog.get_logger()
@@ -47,7 +47,7 @@ class _Connection(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
         if der := transport.get_extra_info("ssl_object").getpeercert(binary_form=True):
             self.certificate = ssl.DER_cert_to_PEM_cert(der).encode()
-            self.extend()
+            self.extend_deadline()
             transport.set_protocol(http := self.http())
             http.connection_made(transport)
 
@@ -56,11 +56,11 @@ class _Connection(asyncio.Protocol):
             self._transport.write(NO_CERTIFICATE)
             self._transport.close()
 
-    def extend(self) -> None:
+    def extend_deadline(self) -> None:
         self.deadline = time.monotonic() + self.idle_seconds
 
 
-class Listener:
+class HttpsListener:
     def __init__(self, tls: Tls, max_connections: int, idle_seconds: float) -> None:
         tls.check()
         self._context = context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -72,14 +72,14 @@ class Listener:
         self._max_connections, self._idle_seconds = max_connections, idle_seconds
         self._connections: dict[int, _Connection] = {}  # by file descriptor, the oldest first
         self._tasks: set[asyncio.Task[None]] = set()
-        self._complained = -float(COMPLAINT_SECONDS)
+        self._logged_at = -float(LOG_SECONDS)
 
     def certificate_of(self, request: web.Request) -> bytes:
         """As PEM. The connection then has `idle_seconds` to finish this request and send the next one's headers."""
         own = request.get_extra_info("socket")
         if own is None or (connection := self._connections.get(own.fileno())) is None:
             raise NotPermitted("the connection has ended")
-        connection.extend()
+        connection.extend_deadline()
         return connection.certificate
 
     @asynccontextmanager
@@ -90,7 +90,10 @@ class Listener:
             runner = web.AppRunner(app, access_log=None, logger=logger, auto_decompress=False, shutdown_timeout=0.5)
             await runner.setup()
             assert runner.server is not None
-            loops = [asyncio.create_task(self._accept(listening, runner.server)), asyncio.create_task(self._sweep())]
+            loops = [
+                asyncio.create_task(self._accept(listening, runner.server)),
+                asyncio.create_task(self._watch()),
+            ]
             try:
                 yield
             finally:
@@ -99,7 +102,7 @@ class Listener:
                 await asyncio.wait(tasks)
                 await runner.cleanup()
                 for descriptor in list(self._connections):
-                    self._cut(descriptor)
+                    self._disconnect(descriptor)
 
     async def _accept(self, listening: socket.socket, http: web.Server) -> None:
         while True:
@@ -107,60 +110,60 @@ class Listener:
             try:
                 accepted, _ = await asyncio.get_running_loop().sock_accept(listening)
             except OSError as error:
-                self._complain(str(error))
-                await asyncio.sleep(SWEEP_SECONDS)
+                self._log_refusal(str(error))
+                await asyncio.sleep(POLL_SECONDS)
                 continue
             self._connections.pop(accepted.fileno(), None)
             if not self._make_room():
-                self._complain(f"{self._max_connections} are open already (service.max_connections)")
+                self._log_refusal(f"{self._max_connections} are open already (service.max_connections)")
                 accepted.close()
                 continue
             connection = _Connection(accepted, time.monotonic() + HANDSHAKE_SECONDS, self._idle_seconds, http)
             self._connections[accepted.fileno()] = connection
-            self._tasks.add(task := asyncio.create_task(self._shake_hands(connection)))
+            self._tasks.add(task := asyncio.create_task(self._handshake(connection)))
             task.add_done_callback(self._tasks.discard)
 
-    async def _shake_hands(self, connection: _Connection) -> None:
+    async def _handshake(self, connection: _Connection) -> None:
         try:
             connection.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             await asyncio.get_running_loop().connect_accepted_socket(
                 lambda: connection, connection.socket, ssl=self._context
             )
         except ssl.SSLError as error:
-            self._complain(str(getattr(error, "verify_message", error.reason)))
+            self._log_refusal(str(getattr(error, "verify_message", error.reason)))
         except OSError:
             pass  # the caller left
 
     def _make_room(self) -> bool:
-        """Strangers cannot keep a client out: the oldest gives up its place."""
+        """Strangers cannot keep a client out: the oldest one without a certificate is dropped."""
         if len(self._connections) >= self._max_connections:
             self._drop_ended()
         if len(self._connections) < self._max_connections:
             return True
         stranger = next((number for number, each in self._connections.items() if not each.certificate), None)
         if stranger is not None:
-            self._cut(stranger)
+            self._disconnect(stranger)
         return stranger is not None
 
-    async def _sweep(self) -> None:
+    async def _watch(self) -> None:
         while True:
-            await asyncio.sleep(SWEEP_SECONDS)
+            await asyncio.sleep(POLL_SECONDS)
             self._drop_ended()
 
     def _drop_ended(self) -> None:
         now = time.monotonic()
         for descriptor, connection in list(self._connections.items()):
             if connection.socket.fileno() < 0 or now > connection.deadline:
-                self._cut(descriptor)
+                self._disconnect(descriptor)
 
-    def _cut(self, descriptor: int) -> None:
+    def _disconnect(self, descriptor: int) -> None:
         """Works at every stage, the handshake included: asyncio sees the stream end, and closes the socket."""
         with suppress(OSError):
             self._connections.pop(descriptor).socket.shutdown(socket.SHUT_RDWR)
 
-    def _complain(self, reason: str) -> None:
-        if time.monotonic() - self._complained >= COMPLAINT_SECONDS:
-            self._complained = time.monotonic()
+    def _log_refusal(self, reason: str) -> None:
+        if time.monotonic() - self._logged_at >= LOG_SECONDS:
+            self._logged_at = time.monotonic()
             log.warning("refused an ETSI connection", reason=reason)
 
 

@@ -10,7 +10,7 @@ from grpc_reflection.v1alpha import reflection
 from qkdpost.common.pool.delivery import Key
 from qkdpost.common.protocol.node import Node
 from qkdpost.common.services.guard import Context, caller
-from qkdpost.common.services.key_service import KeyDesk
+from qkdpost.common.services.key_delivery import KeyDelivery
 from qkdpost.common.services.status import status_of
 from qkdpost.common.site.inputs import GrpcInput
 from qkdpost.common.wire import ingest_pb2
@@ -23,8 +23,8 @@ WATCH_SECONDS = 0.1
 
 
 class KeyPool(KeyPoolServicer):
-    def __init__(self, node: Node, desk: KeyDesk) -> None:
-        self._node, self._desk = node, desk
+    def __init__(self, node: Node, delivery: KeyDelivery) -> None:
+        self._node, self._delivery = node, delivery
         self._default_peer = node.settings.service.peer_sae_id
 
     async def GetStatus(self, request: wire.GetStatusRequest, context: Context) -> wire.Status:
@@ -43,11 +43,11 @@ class KeyPool(KeyPoolServicer):
 
     async def TakeKeys(self, request: wire.TakeKeysRequest, context: Context) -> wire.Keys:
         peer = request.peer_sae_id or self._default_peer
-        return _reply(await self._desk.take(caller.get(), peer, request.bits, request.count or 1, "grpc"))
+        return _reply(await self._delivery.take(caller.get(), peer, request.bits, request.count or 1, "grpc"))
 
     async def FetchKeys(self, request: wire.FetchKeysRequest, context: Context) -> wire.Keys:
         peer = request.peer_sae_id or self._default_peer
-        return _reply(await self._desk.fetch(caller.get(), peer, request.key_ids, "grpc"))
+        return _reply(await self._delivery.fetch(caller.get(), peer, request.key_ids, "grpc"))
 
 
 def _reply(keys: list[Key]) -> wire.Keys:
@@ -57,7 +57,7 @@ def _reply(keys: list[Key]) -> wire.Keys:
     return reply
 
 
-async def key_pool_services(node: Node, desk: KeyDesk) -> Callable[[grpc.aio.Server], None]:
+async def key_pool_services(node: Node, delivery: KeyDelivery) -> Callable[[grpc.aio.Server], None]:
     checker = health.aio.HealthServicer()
     await checker.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)  # with or without the peer
     names = [SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME]
@@ -65,7 +65,7 @@ async def key_pool_services(node: Node, desk: KeyDesk) -> Callable[[grpc.aio.Ser
         names.append(INGEST_NAME)
 
     def add(server: grpc.aio.Server) -> None:
-        add_KeyPoolServicer_to_server(KeyPool(node, desk), server)
+        add_KeyPoolServicer_to_server(KeyPool(node, delivery), server)
         health_pb2_grpc.add_HealthServicer_to_server(checker, server)
         reflection.enable_server_reflection(names, server)
 

@@ -47,14 +47,14 @@ def parse_settings(table: dict[str, Any], folder: Path, origin: str) -> Settings
     try:
         return Settings.model_validate(table, context={"folder": folder})
     except ValidationError as error:
-        raise InputError(f"{origin}: " + "; ".join(map(_complaint, error.errors()))) from None
+        raise InputError(f"{origin}: " + "; ".join(map(_error_text, error.errors()))) from None
 
 
 def parse_layout(table: dict[str, Any], origin: str) -> Layout:
     try:
         return Layout.model_validate(table)
     except ValidationError as error:
-        raise InputError(f"{origin}: " + "; ".join(map(_complaint, error.errors()))) from None
+        raise InputError(f"{origin}: " + "; ".join(map(_error_text, error.errors()))) from None
 
 
 def sections(parent: type[Section] = Settings, prefix: str = "") -> list[tuple[str, type[Section]]]:
@@ -105,14 +105,14 @@ def _toml(value: object) -> str:
     return json.dumps(value, default=str, ensure_ascii=False)
 
 
-def _complaint(error: ErrorDetails) -> str:
-    place = [str(part) for part in error["loc"] if part != "[key]"]
-    if place[:1] == ["input"] and len(place) > 1:
-        del place[1]  # pydantic puts the kind there
-    name = ".".join(place)
+def _error_text(error: ErrorDetails) -> str:
+    location = [str(part) for part in error["loc"] if part != "[key]"]
+    if location[:1] == ["input"] and len(location) > 1:
+        del location[1]  # pydantic puts the kind there
+    name = ".".join(location)
     if error["type"] == "extra_forbidden":
         known = [*Settings.model_fields, *(f"{s}.{key}" for s, model in sections() for key in model.model_fields)]
-        moved = [other for other in known if other != name and other.endswith(f".{place[-1]}")]
+        moved = [other for other in known if other != name and other.endswith(f".{location[-1]}")]
         close = moved or difflib.get_close_matches(name, set(known) - {name}, n=1)
         return f"unknown setting {name}" + (f" (did you mean {close[0]}?)" if close else "")
     if error["type"] == "missing":

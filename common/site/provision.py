@@ -25,7 +25,7 @@ LOOPBACK = "127.0.0.1"
 PORT_COUNT = 7  # the link; then for each side the key service, ETSI 014 and the dashboard
 ALICE_SERVER_NAME = "alice.qkdpost"  # in her certificate, so that her address can change
 
-Table = dict[str, dict[str, Any]]
+RawSettings = dict[str, dict[str, Any]]  # the tables of a config.toml, not yet validated
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Site:
     ca: Path
 
 
-def simulation() -> Table:
+def simulation_settings() -> RawSettings:
     """A simulated link that makes a block every second or so, and leaves the processor mostly idle."""
     return {
         "blocks": {"detections": 1_000_000},
@@ -50,17 +50,17 @@ def simulation() -> Table:
     }
 
 
-def hardware(way_in: str, records: str, simulated: bool) -> Table:
+def live_input_settings(kind: str, records: str, simulated: bool) -> RawSettings:
     """A link whose records come from outside. If they are simulated, its blocks are as small as those above."""
-    table: Table = {"input": {"kind": way_in, "records": records, "simulated": simulated}}
-    if way_in != "grpc":
+    table: RawSettings = {"input": {"kind": kind, "records": records, "simulated": simulated}}
+    if kind != "grpc":
         table["input"]["path"] = "incoming"
-    return simulation() | table if simulated else table
+    return simulation_settings() | table if simulated else table
 
 
 def provision(
     folder: Path,
-    settings: Mapping[Party, Table],
+    settings: Mapping[Party, RawSettings],
     *,
     ports: Sequence[int],
     hosts: Mapping[Party, str] | None = None,
@@ -117,10 +117,10 @@ def _etsi_port(party: Party, ports: Sequence[int]) -> int:
     return ports[2 if party is Party.ALICE else 5]
 
 
-def _table(party: Party, hosts: Mapping[Party, str], ports: Sequence[int], extra: Table) -> dict[str, Any]:
+def _table(party: Party, hosts: Mapping[Party, str], ports: Sequence[int], extra: RawSettings) -> dict[str, Any]:
     own = hosts[party]
     listen, local = (own, own) if _is_loopback(own) else ("::" if ":" in own else "0.0.0.0", LOOPBACK)
-    table: Table = {
+    table: RawSettings = {
         "link": {"address": join_address(listen, ports[0])}
         if party is Party.ALICE
         else {"address": join_address(hosts[Party.ALICE], ports[0]), "server_name": ALICE_SERVER_NAME},

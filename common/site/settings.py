@@ -118,11 +118,11 @@ class PoolSettings(Section):
         100_000_000, ge=1024, le=2**40, description="No block begins while each site's share holds half of this."
     )
     time_to_live_seconds: Number = Field(
-        3600, ge=0.1, le=1e9, description="A twin that is not fetched is erased, no sooner than this after its taking."
+        3600, ge=0.1, le=1e9, description="How long a key taken at the other site can be fetched here, at least."
     )
 
 
-class Certified(Section):
+class TlsSection(Section):
     certificate: SitePath = Field(Path("tls/daemon.crt"), description="The daemon's certificate.")
     private_key: SitePath = Field(Path("tls/daemon.key"), description="Its key.")
     ca: SitePath
@@ -132,7 +132,7 @@ class Certified(Section):
         return Tls(self.certificate, self.private_key, self.ca)
 
 
-class Link(Certified):
+class Link(TlsSection):
     address: Address = Field(description="Where Alice listens, and Bob dials.")
     tls: bool = Field(True, description="Keeps strangers away. The key's secrecy does not rest on it.")
     ca: SitePath = Field(Path("tls/peer-ca.crt"), description="The authority that signed the peer's certificate.")
@@ -141,7 +141,7 @@ class Link(Certified):
     )
 
 
-class Service(Certified):
+class Service(TlsSection):
     """The key services, gRPC and ETSI GS QKD 014, for this site's programs."""
 
     address: Address = Field(description="Where gRPC listens.")
@@ -169,7 +169,7 @@ class Dashboard(Section):
     )
 
 
-class Client(Certified):
+class Client(TlsSection):
     """How `qkdpost status` and `qkdpost keys` reach this daemon."""
 
     address: Address = Field(description="The key service.")

@@ -67,7 +67,7 @@ class TakeKeysRequest(_message.Message):
     count: _builtins.int
     """0 means 1"""
     peer_sae_id: _builtins.str
-    """the client at the other site that may fetch the twins; empty for the daemon's default"""
+    """the client at the other site that may fetch the matching keys; empty for the daemon's default"""
     def __init__(
         self,
         *,

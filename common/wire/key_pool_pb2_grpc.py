@@ -91,7 +91,7 @@ class KeyPoolServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def FetchKeys(self, request, context):
-        """Fetches, once, the twins of keys taken at the other site. NOT_FOUND if any is unknown; then nothing is fetched.
+        """Fetches, once, keys that were taken at the other site. NOT_FOUND if any is unknown; then nothing is fetched.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -40,7 +40,7 @@ class KeyPoolStub:
     TakeKeys: _grpc.UnaryUnaryMultiCallable[_key_pool_pb2.TakeKeysRequest, _key_pool_pb2.Keys]
     """Takes keys from this site's share. RESOURCE_EXHAUSTED if it holds too little; then nothing is taken."""
     FetchKeys: _grpc.UnaryUnaryMultiCallable[_key_pool_pb2.FetchKeysRequest, _key_pool_pb2.Keys]
-    """Fetches, once, the twins of keys taken at the other site. NOT_FOUND if any is unknown; then nothing is fetched."""
+    """Fetches, once, keys that were taken at the other site. NOT_FOUND if any is unknown; then nothing is fetched."""
 
 @_typing.type_check_only
 class KeyPoolAsyncStub(KeyPoolStub):
@@ -52,7 +52,7 @@ class KeyPoolAsyncStub(KeyPoolStub):
     TakeKeys: _aio.UnaryUnaryMultiCallable[_key_pool_pb2.TakeKeysRequest, _key_pool_pb2.Keys]  # type: ignore[assignment]
     """Takes keys from this site's share. RESOURCE_EXHAUSTED if it holds too little; then nothing is taken."""
     FetchKeys: _aio.UnaryUnaryMultiCallable[_key_pool_pb2.FetchKeysRequest, _key_pool_pb2.Keys]  # type: ignore[assignment]
-    """Fetches, once, the twins of keys taken at the other site. NOT_FOUND if any is unknown; then nothing is fetched."""
+    """Fetches, once, keys that were taken at the other site. NOT_FOUND if any is unknown; then nothing is fetched."""
 
 class KeyPoolServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -91,6 +91,6 @@ class KeyPoolServicer(metaclass=_abc_1.ABCMeta):
         request: _key_pool_pb2.FetchKeysRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_key_pool_pb2.Keys, _abc.Awaitable[_key_pool_pb2.Keys]]:
-        """Fetches, once, the twins of keys taken at the other site. NOT_FOUND if any is unknown; then nothing is fetched."""
+        """Fetches, once, keys that were taken at the other site. NOT_FOUND if any is unknown; then nothing is fetched."""
 
 def add_KeyPoolServicer_to_server(servicer: KeyPoolServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

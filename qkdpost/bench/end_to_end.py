@@ -8,7 +8,7 @@ from qkdpost.bench.prepared import ERROR_RATE
 from qkdpost.common.errors import QkdpostError
 from qkdpost.common.party import Party
 from qkdpost.common.reports import Status
-from qkdpost.common.site.provision import Table
+from qkdpost.common.site.provision import RawSettings
 from qkdpost.local_link import ample_pre_shared_bits, run_link
 
 
@@ -25,7 +25,7 @@ class LinkMeasurement:
 
 def measure(detections: int, blocks: int, instruction_set: str, show: Callable[[Status], None]) -> LinkMeasurement:
     """From the first block's first detections to the last block's commit."""
-    table: Table = {
+    table: RawSettings = {
         "blocks": {"detections": detections, "limit": blocks, "expected_error_rate": ERROR_RATE},
         "input": {"kind": "simulated"},
         "compute": {"instruction_set": instruction_set},

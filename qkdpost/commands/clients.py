@@ -23,7 +23,7 @@ PrivateKey = Annotated[Path | None, typer.Option(help="Its key.")]
 Ca = Annotated[Path | None, typer.Option(help="The authority that signed the daemon's certificate.")]
 PeerSaeId = Annotated[str | None, typer.Option(help="The client at the other site, if not the daemon's default.")]
 
-keys = typer.Typer(help="Take a key at one site, and fetch its twin at the other.", no_args_is_help=True)
+keys = typer.Typer(help="Take a key at one site, and fetch the matching key at the other.", no_args_is_help=True)
 
 
 def connect(target: str, certificate: Path | None, private_key: Path | None, ca: Path | None) -> Client:
@@ -69,7 +69,7 @@ def fetch(
     ca: Ca = None,
     as_json: Json = False,
 ) -> None:
-    """Fetch, once, the twin of a key that was taken at the other site."""
+    """Fetch, once, the key that matches one taken at the other site."""
     with connect(target, certificate, private_key, ca) as client:
         _print_key(client.fetch_key(key_id, peer_sae_id=peer_sae_id), as_json)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from qkdpost.commands.fields import Command, field_option, flag_of, given_fields, naming_faults, with_options_of
+from qkdpost.commands.fields import Command, field_option, flag_of, given_fields, validation_errors, with_options_of
 from qkdpost.commands.imperfections import takes_imperfections
 from qkdpost.commands.options import Bound, Epsilon, Parities, Reconciliation, Zeta, count_option
 
@@ -19,37 +19,37 @@ Source = Annotated[
     typer.Option(help="Single photons or entangled pairs, or a laser with two decoys or with one."),
 ]
 Distance = Annotated[float | None, field_option("distance_km", "KM", "The length of the fibre.")]
-_Figure = float | None
+_Number = float | None
 
 
 def _options(
     detections: Annotated[int | None, count_option("The size of a block. The default is 1e7.")] = None,
     qber: Annotated[
-        _Figure, field_option("qber", "Q", "The error rate (4% is 0.04), in place of the noise figures.")
+        _Number, field_option("qber", "Q", "The error rate (4% is 0.04), in place of the noise figures.")
     ] = None,
     source: Source = "single-photon",
     distance_km: Distance = None,
-    attenuation_db_per_km: Annotated[_Figure, field_option("attenuation_db_per_km", "DB", "For each km; 0.2.")] = None,
-    loss_db: Annotated[_Figure, field_option("loss_db", "DB", "Other loss, or that of a free-space link; 0.")] = None,
-    detector_efficiency: Annotated[_Figure, field_option("detector_efficiency", "P", "With Bob's optics; 0.1.")] = None,
+    attenuation_db_per_km: Annotated[_Number, field_option("attenuation_db_per_km", "DB", "For each km; 0.2.")] = None,
+    loss_db: Annotated[_Number, field_option("loss_db", "DB", "Other loss, or that of a free-space link; 0.")] = None,
+    detector_efficiency: Annotated[_Number, field_option("detector_efficiency", "P", "With Bob's optics; 0.1.")] = None,
     dark_count_probability: Annotated[
-        _Figure, field_option("dark_count_probability", "P", "Noise: for each detector, in a pulse; 6e-7.")
+        _Number, field_option("dark_count_probability", "P", "Noise: for each detector, in a pulse; 6e-7.")
     ] = None,
     afterpulse_probability: Annotated[
-        _Figure, field_option("afterpulse_probability", "P", "Noise: a click; 0.04.")
+        _Number, field_option("afterpulse_probability", "P", "Noise: a click; 0.04.")
     ] = None,
-    misalignment: Annotated[_Figure, field_option("misalignment", "P", "Noise: the optical error rate; 0.005.")] = None,
-    pulses_per_second: Annotated[_Figure, field_option("pulses_per_second", "HZ", "Alice's clock; 1e9.")] = None,
+    misalignment: Annotated[_Number, field_option("misalignment", "P", "Noise: the optical error rate; 0.005.")] = None,
+    pulses_per_second: Annotated[_Number, field_option("pulses_per_second", "HZ", "Alice's clock; 1e9.")] = None,
     epsilon: Epsilon = None,
     zeta: Zeta = None,
     bound: Bound = "strict",
     efficiency: Annotated[
-        _Figure,
+        _Number,
         field_option("efficiency", "F", "Count costs as the papers do, with this f, and not as the daemons do."),
     ] = None,
     reconciliation: Reconciliation = "auto",
     parities: Parities = "encrypted",
-    p_x: Annotated[_Figure, field_option("p_x", "P", "Fix the chance of choosing X.")] = None,
+    p_x: Annotated[_Number, field_option("p_x", "P", "Fix the chance of choosing X.")] = None,
     key_basis: Annotated[
         Literal["X", "Z"] | None, typer.Option(case_sensitive=False, help="For a laser: the one that makes the key; X.")
     ] = None,
@@ -69,7 +69,7 @@ def takes_experiment(command: Command) -> Command:
 def experiment_of(figures: Mapping[str, Any]) -> Experiment:
     from qkdpost.planning import Experiment
 
-    with naming_faults(flag_of):
+    with validation_errors(flag_of):
         return Experiment.model_validate(given_fields(figures))
 
 

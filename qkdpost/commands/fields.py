@@ -36,7 +36,7 @@ def field_option(field: str, metavar: str, description: str) -> Any:
 
 
 def with_options_of(template: Command, command: Command) -> Command:
-    """Shows typer the parameters of `template` in place of the command's `**figures`, and before its `--json`."""
+    """Shows typer the parameters of `template` in prefix of the command's `**figures`, and before its `--json`."""
     own = inspect.signature(command, eval_str=True).parameters.values()
     shared = inspect.signature(template, eval_str=True).parameters.values()
     parameters = [each for each in (*own, *shared) if each.kind != each.VAR_KEYWORD]
@@ -53,7 +53,7 @@ def given_fields(figures: Mapping[str, Any]) -> dict[str, Any]:
 
 
 @contextmanager
-def naming_faults(name_of: Callable[[str], str]) -> Iterator[None]:
+def validation_errors(name_of: Callable[[str], str]) -> Iterator[None]:
     """Turns pydantic's report into one line, in the names that the user typed."""
     from pydantic import ValidationError
 
@@ -62,9 +62,9 @@ def naming_faults(name_of: Callable[[str], str]) -> Iterator[None]:
     except ValidationError as error:
         faults = []
         for fault in error.errors():
-            place = f"{name_of(str(fault['loc'][0]))}: " if fault["loc"] else ""
+            prefix = f"{name_of(str(fault['loc'][0]))}: " if fault["loc"] else ""
             message = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
             message = _FIELD_NAME.sub(lambda name: name_of(name[0]), message)
-            found = f", not {fault['input']}" if place and isinstance(fault["input"], str | int | float) else ""
-            faults.append(f"{place}{message}{found}")
+            found = f", not {fault['input']}" if prefix and isinstance(fault["input"], str | int | float) else ""
+            faults.append(f"{prefix}{message}{found}")
         raise InputError("; ".join(faults)) from None

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
-from qkdpost.commands.fields import Command, field_option, flag_of, given_fields, naming_faults, with_options_of
+from qkdpost.commands.fields import Command, field_option, flag_of, given_fields, validation_errors, with_options_of
 
 if TYPE_CHECKING:
     from qkdpost.common.site.imperfections import Imperfections
 
-_Figure = float | None
+_Number = float | None
 
 
 def _options(
     efficiency_ratio: Annotated[
-        _Figure,
+        _Number,
         field_option(
             "efficiency_ratio",
             "R",
@@ -23,7 +23,7 @@ def _options(
         ),
     ] = None,
     excess_dark_probability: Annotated[
-        _Figure,
+        _Number,
         field_option(
             "excess_dark_probability",
             "P",
@@ -34,21 +34,21 @@ def _options(
         int | None, field_option("detectors", "2|4", "On one side: 2 if the basis is chosen actively; 4.")
     ] = None,
     splitter_x_share: Annotated[
-        _Figure, field_option("splitter_x_share", "P", "The share of the light that a passive splitter sends to X.")
+        _Number, field_option("splitter_x_share", "P", "The share of the light that a passive splitter sends to X.")
     ] = None,
     source_ratio: Annotated[
-        _Figure, field_option("source_ratio", "R", "How often Alice sends the rarer bit over how often the other.")
+        _Number, field_option("source_ratio", "R", "How often Alice sends the rarer bit over how often the other.")
     ] = None,
     intensity_tolerance: Annotated[
-        _Figure, field_option("intensity_tolerance", "SHARE", "No pulse is further from its intensity (2% is 0.02).")
+        _Number, field_option("intensity_tolerance", "SHARE", "No pulse is further from its intensity (2% is 0.02).")
     ] = None,
     intensities_low: Annotated[
         str | None, field_option("intensities_low", "A,B,C", "Or the least that each intensity ever is.")
     ] = None,
     intensities_high: Annotated[str | None, field_option("intensities_high", "A,B,C", "And the most.")] = None,
-    alice_p_x: Annotated[_Figure, field_option("alice_p_x", "P", "The chance that Alice chooses X.")] = None,
+    alice_p_x: Annotated[_Number, field_option("alice_p_x", "P", "The chance that Alice chooses X.")] = None,
     multi_click_share: Annotated[
-        _Figure,
+        _Number,
         field_option("multi_click_share", "SHARE", "Multiple clicks that the records do not show, for each detection."),
     ] = None,
 ) -> None:
@@ -63,5 +63,5 @@ def takes_imperfections(command: Command) -> Command:
 def imperfections_of(figures: Mapping[str, Any]) -> Imperfections:
     from qkdpost.common.site.imperfections import Imperfections
 
-    with naming_faults(flag_of):
+    with validation_errors(flag_of):
         return Imperfections.model_validate(given_fields(figures))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from qkdpost.commands.fields import flag_of, given_fields, naming_faults
+from qkdpost.commands.fields import flag_of, given_fields, validation_errors
 from qkdpost.commands.imperfections import takes_imperfections
 from qkdpost.commands.options import Bound, Epsilon, Json, Zeta, count_option, err, out, print_json
 from qkdpost.commands.results import number_text, print_pairs, stop_without_key
@@ -102,7 +102,7 @@ def _facts(figures: dict[str, Any], name_of: Callable[[str], str]) -> dict[str, 
     from qkdpost import planning
 
     fields = {name: figures.pop(name) for name in planning.Imperfections.model_fields if name in figures}
-    with naming_faults(name_of):
+    with validation_errors(name_of):
         declared = planning.Imperfections.model_validate(fields)
     length_of = planning.decoy_key_length if "mu" in figures else planning.key_length
     try:

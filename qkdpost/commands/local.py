@@ -34,7 +34,7 @@ from qkdpost.common.files import write_private
 from qkdpost.common.party import Party
 
 if TYPE_CHECKING:
-    from qkdpost.common.site.provision import Table
+    from qkdpost.common.site.provision import RawSettings
     from qkdpost.local_link import LocalRun
 
 DEMO_ERROR_RATE = 0.04  # the paper's example
@@ -93,7 +93,7 @@ def demo(
         figures = {"source": source, "distance_km": distance_km, "qber": qber, "detections": detections}
         declared, link, qber = simulation_of(figures | security | {"reconciliation": reconciliation}, split)
         security |= declared
-    table: Table = {
+    table: RawSettings = {
         "security": security,
         "blocks": {
             "detections": detections,
@@ -172,7 +172,7 @@ def distill(
     # Where some clicks have no partner, a block closes a little early; the rest must not be left for another.
     detections = math.ceil(records / blocks / (1 if alice.kind == "sifted" else FULL_SHARE))
     simulated = any(is_marked(path) for path in paths.values())
-    tables: dict[Party, Table] = {
+    tables: dict[Party, RawSettings] = {
         party: {
             "security": _security(epsilon, zeta, parities, bound) | declared,
             "blocks": {"detections": detections, "reconciliation": reconciliation},
@@ -193,7 +193,9 @@ def _security(epsilon: float | None, zeta: float | None, parities: str, bound: s
     return {name: value for name, value in given.items() if value is not None}
 
 
-def _run(tables: dict[Party, Table], worst_error_rate: float, blocks: int, folder: Path | None, as_json: bool) -> None:
+def _run(
+    tables: dict[Party, RawSettings], worst_error_rate: float, blocks: int, folder: Path | None, as_json: bool
+) -> None:
     from qkdpost.commands.summary import bit_table, progress
     from qkdpost.common.site.settings import MAX_BLOCK_DETECTIONS
     from qkdpost.local_link import ample_pre_shared_bits, run_link

@@ -17,7 +17,7 @@ from qkdpost.common.party import Party
 from qkdpost.common.pool.delivery import MAX_REQUEST_BITS
 from qkdpost.common.pool.key_id import MAX_KEY_BITS
 from qkdpost.common.reports import Status
-from qkdpost.common.site.provision import DEFAULT_PRE_SHARED_BITS, Site, Table, provision
+from qkdpost.common.site.provision import DEFAULT_PRE_SHARED_BITS, RawSettings, Site, provision
 from qkdpost.common.site.settings import MAX_BLOCK_DETECTIONS
 from qkdpost.local_link import CONNECT_SECONDS, ample_pre_shared_bits, daemon_process, free_ports
 
@@ -28,7 +28,7 @@ MIN_CAPACITY_BITS = 2**23  # leaves room for the demo's own keys, which are of t
 HIGH_WATER = 0.75  # of a site's share
 
 
-def serve_demo(table: Table, as_json: bool) -> None:
+def serve_demo(table: RawSettings, as_json: bool) -> None:
     detections = min(max(1, table["blocks"]["detections"]), MAX_BLOCK_DETECTIONS)
     table = table | {
         "blocks": table["blocks"] | {"max_backoff_seconds": BLOCK_SECONDS},

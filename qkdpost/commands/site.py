@@ -33,14 +33,15 @@ def init(
     as_json: Json = False,
 ) -> None:
     """Make the settings, pre-shared key and certificates of both sites."""
-    from qkdpost.common.site.provision import PORT_COUNT, hardware, provision, simulation
+    from qkdpost.common.site.provision import PORT_COUNT, live_input_settings, provision, simulation_settings
 
     if not 1 <= base_port <= 65536 - PORT_COUNT:
         raise InputError(f"--base-port must be from 1 to {65536 - PORT_COUNT}, not {base_port}")
-    external = bool(way_in or records or not simulate)
+    is_live = bool(way_in or records or not simulate)
+    table = live_input_settings(way_in or "grpc", records or "pulses", simulate) if is_live else simulation_settings()
     sites = provision(
         folder,
-        dict.fromkeys(Party, hardware(way_in or "grpc", records or "pulses", simulate) if external else simulation()),
+        dict.fromkeys(Party, table),
         ports=range(base_port, base_port + PORT_COUNT),
         hosts={Party.ALICE: alice_host, Party.BOB: bob_host},
         pre_shared_bits=key_bits,
@@ -57,7 +58,7 @@ def init(
     for party in Party:
         out.print(f"  qkdpost {party} {shlex.quote(str(folder / party / 'config.toml'))}")
     out.print(f"Their dashboards will be at {' and '.join(site.dashboard_url for site in sites.values())}")
-    if simulate and external:
+    if simulate and is_live:
         out.print(f"And play the hardware:\n  qkdpost simulate {shlex.quote(str(folder))}")
 
 

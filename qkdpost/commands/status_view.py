@@ -17,7 +17,7 @@ BAR_CELLS = 16
 SPARKS = "▁▂▃▄▅▆▇█"
 TABLE_HEAD_LINES = 3
 # The sign says it as well as the colour.
-MARKS: dict[Severity, tuple[str, str]] = {
+SYMBOLS: dict[Severity, tuple[str, str]] = {
     "ok": ("✓", "bold green"),
     "warning": ("!", "bold yellow"),
     "error": ("✗", "bold red"),
@@ -25,8 +25,8 @@ MARKS: dict[Severity, tuple[str, str]] = {
 
 
 def overview(status: Status, reports: Sequence[BlockReport]) -> Group:
-    mark, style = MARKS[status.severity]
-    head: list[RenderableType] = [Text(f"{mark} {status.party.title()}: {status.headline}", style)]
+    symbol, style = SYMBOLS[status.severity]
+    head: list[RenderableType] = [Text(f"{symbol} {status.party.title()}: {status.headline}", style)]
     if status.reason:
         head.append(Text(printable(status.reason)))
     if status.simulated:
@@ -50,8 +50,8 @@ def screen(status: Status, reports: Sequence[BlockReport], console: Console) -> 
 
 def lost(error: Unreachable, last_heard: float | None) -> Group:
     since = f" since {time.strftime('%X', time.localtime(last_heard))}" if last_heard else ""
-    mark, style = MARKS["error"]
-    return Group(Text(f"{mark} No answer from the daemon{since}. Still trying.", style), Text(printable(str(error))))
+    symbol, style = SYMBOLS["error"]
+    return Group(Text(f"{symbol} No answer from the daemon{since}. Still trying.", style), Text(printable(str(error))))
 
 
 def line(status: Status) -> str:

@@ -42,10 +42,10 @@ def sites(tmp_path_factory):
         assert [daemon.wait(20) for daemon in daemons] == [0, 0]
 
 
-def test_a_key_and_its_twin_by_command(sites):
+def test_a_key_and_its_matching_key_by_command(sites):
     taken = json.loads(qkdpost("keys", "get", sites["bob"]["config"], "--bits", "1e3", "--json").stdout)
-    twin = json.loads(qkdpost("keys", "fetch", sites["alice"]["config"], taken["key_id"], "--json").stdout)
-    assert twin == taken
+    fetched = json.loads(qkdpost("keys", "fetch", sites["alice"]["config"], taken["key_id"], "--json").stdout)
+    assert fetched == taken
     assert len(base64.b64decode(taken["key"])) == 125
     assert taken["simulated"]
 

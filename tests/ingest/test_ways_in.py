@@ -23,7 +23,7 @@ from qkdpost.common.services.ingest import chunk_of
 from qkdpost.common.services.inputs import open_input
 from qkdpost.common.simulation.playback import Playback
 from qkdpost.common.site.config_file import load_settings
-from qkdpost.common.site.provision import hardware, provision
+from qkdpost.common.site.provision import live_input_settings, provision
 from qkdpost.common.wire.ingest_pb2 import Delivery
 from qkdpost.local_link import free_ports
 
@@ -149,7 +149,7 @@ async def test_standard_input(tmp_path, monkeypatch):
     [("grpc", "pulses", DECOY), ("folder", "sifted", {}), ("pipe", "pulses", {}), ("grpc", "time-tags", {})],
 )
 async def test_simulate_feeds_each_way_in(tmp_path, way_in, records, security):
-    table = hardware(way_in, records, True) | {"security": security}
+    table = live_input_settings(way_in, records, True) | {"security": security}
     table["input"] |= {"settle_seconds": 0} if way_in == "folder" else {}
     async with AsyncExitStack() as stack:
         inputs = []

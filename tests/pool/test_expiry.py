@@ -1,4 +1,4 @@
-"""Twins that nobody fetches."""
+"""Matching keys that nobody fetches."""
 
 import time
 
@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from qkdpost import KeyNotFound
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.pool import delivery, expiry, transactions
-from qkdpost.common.pool.key_id import KeyIds, Place
+from qkdpost.common.pool.key_id import BitRange, KeyIds
 from qkdpost.common.pool.pool import create_pools
 from qkdpost.common.pool.state import Lane, PreSharedKey, Purpose
 from qkdpost.common.pool.store import Store
@@ -29,13 +29,13 @@ def bobs_store(folder, bits):
 
 
 def tick(store, seconds):
-    expiry.age_marks(store, seconds, TTL)
+    expiry.age_checkpoints(store, seconds, TTL)
     while expiry.is_due(store.state, TTL):
         expiry.erase_step(store)
 
 
 def fetch(store, number):
-    return delivery._fetch(store, ["id"], [Place(256 * number, 256 * number + 256)], lambda *_: None)
+    return delivery._fetch(store, ["id"], [BitRange(256 * number, 256 * number + 256)], lambda *_: None)
 
 
 @settings(max_examples=15)
@@ -52,18 +52,18 @@ def test_a_key_lives_its_time_and_then_goes(tmp_path_factory, steps):
             tick(store, seconds)
             head = store.state.lanes[SHARE].head
             assert not head or now - taken_at[head // 256 - 1] >= TTL - 1e-9
-            assert len(store.state.twin_marks) <= expiry.MARKS + 1
+            assert len(store.state.twin_marks) <= expiry.CHECKPOINTS + 1
             if taken_at and (number := number % len(taken_at)) not in fetched and 256 * number >= head:
                 fetch(store, number)
                 fetched.add(number)
         transactions.note_peer_share(store, 256 * len(taken_at))
-        for _ in range(expiry.MARKS + 2):
-            tick(store, TTL / expiry.MARKS)
+        for _ in range(expiry.CHECKPOINTS + 2):
+            tick(store, TTL / expiry.CHECKPOINTS)
     lane, ledger = store.state.lanes[SHARE], store.state.ledger
     assert (lane.head, lane.holes, store.state.twin_marks) == (256 * len(taken_at), 0, [])
     assert (ledger[Purpose.FETCHED], ledger[Purpose.EXPIRED]) == (256 * len(fetched), lane.head - 256 * len(fetched))
     store.close()
-    Store(store.folder).close()  # which checks the key against the books
+    Store(store.folder).close()  # which checks the key against the state
 
 
 def test_a_pending_deposit_is_left_alone(tmp_path):
@@ -81,7 +81,7 @@ def test_a_pending_deposit_is_left_alone(tmp_path):
     store.close()
 
 
-def test_the_file_stops_growing_when_twins_are_never_fetched(tmp_path):
+def test_the_file_stops_growing_when_keys_are_never_fetched(tmp_path):
     store, sizes = bobs_store(tmp_path, 8), []
     for _ in range(40):
         with store.transaction():
@@ -94,10 +94,10 @@ def test_the_file_stops_growing_when_twins_are_never_fetched(tmp_path):
 
 
 def test_an_id_finds_its_key_after_the_offset_has_wrapped():
-    key_ids, place = KeyIds(bytes(32), SHARE, "a", "b"), Place(2**45 + 8, 2**45 + 264)
-    assert key_ids.decode(key_ids.encode(place), 2**45 - 800) == place
+    key_ids, bit_range = KeyIds(bytes(32), SHARE, "a", "b"), BitRange(2**45 + 8, 2**45 + 264)
+    assert key_ids.decode(key_ids.encode(bit_range), 2**45 - 800) == bit_range
     with pytest.raises(KeyNotFound):
-        key_ids.decode(key_ids.encode(Place(8, 264)), 2**45 - 800)
+        key_ids.decode(key_ids.encode(BitRange(8, 264)), 2**45 - 800)
 
 
 def test_daemons_erase_fetched_and_expired_keys_and_count_no_time_while_stopped(make_link):

@@ -1,6 +1,6 @@
 """A link as format 1 left it on disk. Every later release must go on with it, so never write `format-1/` anew.
 
-It is simulated. It had made two blocks, and holds the input for a third, a twin that waits, and a staged top-up.
+It is simulated. It had made two blocks, and holds the input for a third, a key to fetch, and a staged top-up.
 """
 
 import json

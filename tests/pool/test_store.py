@@ -107,8 +107,8 @@ def test_a_full_disk_changes_nothing(folder):
         assert store.state.available_bits == 10**6
 
 
-def test_a_witness_that_cannot_be_written_loses_nothing(folder):
+def test_a_generation_file_that_cannot_be_written_loses_nothing(folder):
     with closing(Store(folder)) as store:
-        os.dup2(os.open(folder, os.O_RDONLY), store._witness)
+        os.dup2(os.open(folder, os.O_RDONLY), store._generation_file)
         deposit(store, 64)
         assert store.state.available_bits == 64

@@ -45,8 +45,8 @@ class Auditor:
         for delivered in (self.taken, self.fetched):
             if any(len({each[part] for each in delivered}) != len(delivered) for part in (0, 1)):
                 yield "a key was delivered twice"
-        twins = dict(self.fetched)
-        if any(twins.get(name, key if name in self.cut_off else None) != key for name, key in self.taken):
+        fetched = dict(self.fetched)
+        if any(fetched.get(name, key if name in self.cut_off else None) != key for name, key in self.taken):
             yield "a key was delivered on one side only"
         with closing(Store(folders[Party.ALICE])) as alice, closing(Store(folders[Party.BOB])) as bob:
             yield from self._compare(alice, bob)

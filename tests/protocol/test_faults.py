@@ -54,7 +54,7 @@ def take_and_keep(store, bits):
     return start, store.read(share, start, start + bits)
 
 
-def take_off_the_books(store, bits, take=delivery.take_bits):
+def take_without_ledger_entry(store, bits, take=delivery.take_bits):
     taken = take(store, bits)
     store.state.ledger[Purpose.TAKEN] -= bits
     return taken
@@ -79,7 +79,7 @@ HELLO_LOST = Schedule({(BOB, "message", HELLO): "drop", (BOB, "sent", HELLO): "c
         (transactions, "reserve", reserve_in_memory_only, [HELLO_LOST], "a pad bit of bob_tags was used twice"),
         (transactions, "claim_input", claim_nothing, [Schedule()], "a raw bit was distilled twice"),
         (delivery, "take_bits", take_and_keep, [Schedule()], "a key was delivered twice"),
-        (delivery, "take_bits", take_off_the_books, [Schedule()], "alice's ledger does not add up"),
+        (delivery, "take_bits", take_without_ledger_entry, [Schedule()], "alice's ledger does not add up"),
         (
             commit,
             "resolve",

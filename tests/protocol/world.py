@@ -161,7 +161,7 @@ class Process:
                 for key in await delivery.take(self.pool, KEY_BITS, 2, "client", "client"):
                     world.auditor.taken.append((key.key_id, key.key))
                     world.unfetched[self.party.peer].append(key.key_id)
-            await world.fetch_twins(self.party, self.pool)
+            await world.fetch_matching_keys(self.party, self.pool)
 
 
 class Call:
@@ -314,7 +314,7 @@ class World:
     def is_done(self):
         return min(self.committed().values()) >= self.goal
 
-    async def fetch_twins(self, party, pool):
+    async def fetch_matching_keys(self, party, pool):
         while self.unfetched[party] and not pool.state.unconfirmed:
             key_id = self.unfetched[party][0]
             try:
@@ -360,7 +360,7 @@ class World:
     async def audit(self):
         for party in Party:
             pool = Pool(Store(self.folders[party]))
-            await self.fetch_twins(party, pool)
+            await self.fetch_matching_keys(party, pool)
             for key_id, _ in self.auditor.fetched[:4]:
                 with suppress(KeyRefused):
                     (key,) = await delivery.fetch(pool, [key_id], "client", "client")

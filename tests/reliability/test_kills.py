@@ -23,6 +23,6 @@ def test_random_kills_while_clients_take_keys(make_link, soak):
     assert clients.matched > 0
     print(
         f"\n{kills} kills; {alice.blocks_committed} blocks committed, {alice.blocks_aborted} interrupted; "
-        f"{clients.matched} twins equal, {clients.cut_off} lost to a kill during their fetch"
+        f"{clients.matched} fetched keys matched, {clients.cut_off} lost to a kill during their fetch"
     )
     link.stop()

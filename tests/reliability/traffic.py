@@ -1,4 +1,4 @@
-"""Clients at both sites that take keys and fetch their twins, while the test does its worst."""
+"""Clients at both sites that take keys and fetch the matching keys, while the test does its worst."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -44,7 +44,7 @@ class Traffic:
                     self.cut_off += len(keys)
                     return
             time.sleep(0.02)
-        raise AssertionError("a twin could not be fetched")
+        raise AssertionError("a matching key could not be fetched")
 
 
 @contextmanager

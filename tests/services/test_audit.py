@@ -12,7 +12,7 @@ from qkdpost.common.pool.pool import create_pools, open_pool
 from qkdpost.common.pool.state import Lane, PreSharedKey
 from qkdpost.common.services.access import Caller
 from qkdpost.common.services.audit import FIELDS, AuditLog, read_audit_log
-from qkdpost.common.services.key_service import KeyDesk
+from qkdpost.common.services.key_delivery import KeyDelivery
 from qkdpost.common.site.settings import Service
 from tests.support.daemons import ALICE
 
@@ -54,13 +54,13 @@ async def test_no_key_is_spent_while_the_log_cannot_be_written(tmp_path):
     pool = open_pool(tmp_path / "state", ALICE, True)
     await pool.apply(transactions.deposit, PreSharedKey(Bits.random(256)), {Lane.ALICE_SHARE: 256})
     audit, caller = AuditLog(pool.folder, MAX_BYTES), Caller("a", "1", 0, ())
-    desk = KeyDesk(pool, Service(address="127.0.0.1:1", peer_sae_id="b"), audit)
+    delivery = KeyDelivery(pool, Service(address="127.0.0.1:1", peer_sae_id="b"), audit)
     shutil.rmtree(pool.folder / "audit")
     (pool.folder / "audit").touch()
     with pytest.raises(KeyRefused, match="audit log"):
-        await desk.take(caller, "b", 256, 1, "etsi")
+        await delivery.take(caller, "b", 256, 1, "etsi")
     (pool.folder / "audit").unlink()
-    assert len(await desk.take(caller, "b", 256, 1, "etsi")) == 1
+    assert len(await delivery.take(caller, "b", 256, 1, "etsi")) == 1
     assert read(pool.folder) == [256]
     audit.close()
     await pool.close()

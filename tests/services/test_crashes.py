@@ -31,12 +31,12 @@ def test_no_key_bit_is_delivered_twice(make_link):
 
     def work(party, number):
         """Fetches race one another for the newest keys, and also ask again for old ones."""
-        choose, twins = random.Random(f"{party} {number}"), taken[party.peer]
+        choose, fetchable = random.Random(f"{party} {number}"), taken[party.peer]
         with (Etsi, Grpc)[number % 2](link.sites[party]) as client:
             while not done.is_set():
                 try:
-                    if twins and choose.random() < 0.7:
-                        among = twins[-40:] if choose.random() < 0.8 else twins
+                    if fetchable and choose.random() < 0.7:
+                        among = fetchable[-40:] if choose.random() < 0.8 else fetchable
                         fetched[party].extend(client.fetch_keys(ids(choose.sample(among, min(len(among), 2)))))
                     else:
                         taken[party].extend(client.take_keys(choose.randint(1, 3), 8 * choose.randint(8, 40)))

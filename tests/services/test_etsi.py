@@ -50,11 +50,11 @@ def test_etsi_qkd_014_client(shared_link, party, only_our_settings):
     code, status = here.get_status(slave.sae_id)
     assert (code, status.master_sae_id, status.slave_sae_id) == (200, master.sae_id, slave.sae_id)
     taken = here.get_key(slave.sae_id)[1].keys + here.get_key(slave.sae_id, number=3, size=128)[1].keys
-    code, twins = there.get_key_with_key_IDs(master.sae_id, ids(taken))
+    code, fetched = there.get_key_with_key_IDs(master.sae_id, ids(taken))
     assert code == 200
-    assert [(key.key_id, key.key) for key in twins.keys] == [(key.key_id, key.key) for key in taken]
+    assert [(key.key_id, key.key) for key in fetched.keys] == [(key.key_id, key.key) for key in taken]
     assert len({key.key for key in taken}) == 4
-    assert twins.key_container_extension == {"qkdpost_simulated": True}
+    assert fetched.key_container_extension == {"qkdpost_simulated": True}
     code, error = there.get_key_with_key_IDs(master.sae_id, ids(taken))
     assert (code, error.message) == (400, NOT_FOUND)
 

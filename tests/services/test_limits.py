@@ -1,4 +1,4 @@
-"""Past a limit, a quick refusal; and nobody holds a place by saying nothing."""
+"""Past a limit, a quick refusal; and a silent client does not keep its connection."""
 
 import socket
 import threading

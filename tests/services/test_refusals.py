@@ -1,4 +1,4 @@
-"""Who gets no key, over ETSI 014 and gRPC alike. In each case the rightful client still gets the twin."""
+"""Who gets no key, over ETSI 014 and gRPC alike. In each case the rightful client still gets the matching key."""
 
 import json
 import random
@@ -53,7 +53,7 @@ def revoke(site, files):
 
 
 @pytest.mark.parametrize("party", [ALICE, BOB])
-def test_a_twin_is_fetched_once_over_either_protocol_and_costs_no_reserve(shared_link, connect, party):
+def test_a_key_is_fetched_once_over_either_protocol_and_costs_no_reserve(shared_link, connect, party):
     reserve = shared_link.alice.status().reserve_bits
     keys = connect(shared_link.sites[party]).take_keys(2)
     slave = connect(shared_link.sites[party.peer])
@@ -153,10 +153,10 @@ def test_revocation_holds_for_the_same_certificate_with_its_signature_negated(bo
     other = encode_dss_signature(r, P256_ORDER - s)
     signed = identity.certificate.public_bytes(Encoding.DER)[4 : -len(signature) - 3]
     body = signed + bytes([3, len(other) + 1, 0]) + other  # the signature is a BIT STRING
-    twin = x509.load_der_x509_certificate(b"\x30\x82" + len(body).to_bytes(2) + body)
-    (tmp_path / "twin").mkdir()
+    variant = x509.load_der_x509_certificate(b"\x30\x82" + len(body).to_bytes(2) + body)
+    (tmp_path / "variant").mkdir()
     revoke(bob, saved(identity, tmp_path))
-    files = saved(Identity(twin, identity.private_key), tmp_path / "twin")
+    files = saved(Identity(variant, identity.private_key), tmp_path / "variant")
     gets_nothing(connect(bob, files), waiting, NotPermitted, "revoked")
 
 

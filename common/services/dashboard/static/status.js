@@ -4,7 +4,7 @@ import { NO_KEY_ERROR_RATE, basisRate } from "./blocks.js";
 import { byId, html, show, width } from "./dom.js";
 import { UNKNOWN, ago, bits, capital, clock, count, day, label, percent, scaled, small } from "./format.js";
 
-const MARKS = { ok: "✓", warning: "!", error: "✕" };
+const SYMBOLS = { ok: "✓", warning: "!", error: "✕" };
 const LEDGER = {
   pre_shared: ["Pre-shared", +1],
   distilled: ["Distilled", +1],
@@ -13,14 +13,14 @@ const LEDGER = {
   verification: ["Verification", -1],
   skipped: ["Skipped", -1],
   taken: ["Keys taken", -1],
-  fetched: ["Twins fetched", -1],
-  expired: ["Twins expired", -1],
+  fetched: ["Keys fetched", -1],
+  expired: ["Keys expired", -1],
 };
 
 export function showStatus(status, blocks, now) {
   const party = capital(status.party);
   showHeadline(status.severity, status.headline, capital(status.reason));
-  document.title = `${MARKS[status.severity]} ${party}: ${status.headline}`;
+  document.title = `${SYMBOLS[status.severity]} ${party}: ${status.headline}`;
   document.body.classList.remove("lost");
   byId("facts").hidden = false;
   byId("simulated").hidden = !status.simulated;
@@ -39,14 +39,14 @@ export function showStatus(status, blocks, now) {
 export function showLost(lastHeard, cause) {
   const stale = lastHeard ? ` All below is as it was on ${day(lastHeard)} at ${clock(lastHeard)}.` : "";
   showHeadline("error", "No answer from the daemon", `${cause} This page keeps trying.${stale}`);
-  document.title = `${MARKS.error} No answer from the daemon`;
+  document.title = `${SYMBOLS.error} No answer from the daemon`;
   document.body.classList.add("lost");
   byId("steps").hidden = true;
 }
 
 function showHeadline(severity, headline, reason) {
   byId("link").className = severity;
-  show("mark", MARKS[severity]);
+  show("symbol", SYMBOLS[severity]);
   show("headline", headline);
   show("reason", reason);
 }
@@ -94,11 +94,11 @@ function errorNote(block) {
 }
 
 function showPool(status) {
-  const gauge = (name, level, top, start, end, mark) => html("div", { class: "gauge" },
+  const gauge = (name, level, top, start, end, floor) => html("div", { class: "gauge" },
     html("div", { class: "ends" }, html("span", {}, name), html("strong", {}, bits(level))),
     html("div", { class: "bar" },
       html("div", { class: "level", style: { width: width(level, top) } }),
-      mark && html("div", { class: "floor", style: { left: width(mark, top) } })),
+      floor && html("div", { class: "floor", style: { left: width(floor, top) } })),
     html("div", { class: "ends quiet" }, html("span", {}, start), html("span", {}, end)));
   show("pool",
     gauge("For clients", status.available_bits, status.capacity_bits,

@@ -15,7 +15,7 @@ from qkdpost.common.site.settings import Service
 Via = Literal["grpc", "etsi"]
 
 
-class KeyDesk:
+class KeyDelivery:
     def __init__(self, pool: Pool, service: Service, audit: AuditLog) -> None:
         self._pool, self._service, self._audit = pool, service, audit
 
@@ -41,7 +41,7 @@ class KeyDesk:
         if self._service.peer_clients and peer not in self._service.peer_clients:
             raise InputError(f"{peer!r} is not among the other site's clients, which service.peer_clients lists")
 
-    def _recorder(self, action: str, caller: Caller, peer: str, via: Via) -> delivery.Record:
+    def _recorder(self, action: str, caller: Caller, peer: str, via: Via) -> delivery.Audit:
         def record(key_ids: Sequence[str], bits: int) -> None:
             ids = [key_id.lower() for key_id in key_ids]
             self._audit.write(
