@@ -12,9 +12,10 @@ import grpc
 from google.protobuf.json_format import MessageToDict
 from google.protobuf.message import Message
 
-from qkdpost.common.errors import InputError, Unreachable
-from qkdpost.common.link.endpoints import CHANNEL_OPTIONS, Tls, split_address
-from qkdpost.common.link.status_codes import kind_of
+from qkdpost.common.errors import InputError
+from qkdpost.common.link.client_port import client_channel
+from qkdpost.common.link.endpoints import Tls
+from qkdpost.common.link.status_codes import error_for
 from qkdpost.common.pool.delivery import Key, check_request
 from qkdpost.common.reports import BlockReport, Status
 from qkdpost.common.site.config_file import load_settings
@@ -22,14 +23,6 @@ from qkdpost.common.wire import key_pool_pb2 as wire
 from qkdpost.common.wire.key_pool_pb2_grpc import KeyPoolStub
 
 File = str | PathLike[str]
-
-OPTIONS = [
-    *CHANNEL_OPTIONS,
-    ("grpc.use_local_subchannel_pool", 1),
-    # By default gRPC waits up to two minutes before it tries a daemon that has restarted.
-    ("grpc.initial_reconnect_backoff_ms", 100),
-    ("grpc.max_reconnect_backoff_ms", 1000),
-]
 
 
 class Client:
@@ -41,11 +34,9 @@ class Client:
 
     def __init__(self, address: str, *, certificate: File, private_key: File, ca: File, timeout: float = 10) -> None:
         """`ca` is the authority that signed the daemon's certificate. `timeout` is in seconds, for each call."""
-        split_address(address)
-        credentials = Tls(Path(certificate), Path(private_key), Path(ca)).channel_credentials()
         self.address = address
         self.timeout = timeout
-        self._channel = grpc.secure_channel(address, credentials, OPTIONS)
+        self._channel = client_channel(address, Tls(Path(certificate), Path(private_key), Path(ca)))
         self._stub = KeyPoolStub(self._channel)
 
     @classmethod
@@ -120,13 +111,7 @@ class Client:
         try:
             yield
         except grpc.RpcError as error:
-            kind = kind_of(error.code(), error.trailing_metadata())
-            if kind is not Unreachable:
-                raise kind(error.details()) from None
-            raise Unreachable(
-                f"cannot reach the daemon at {self.address}; check that it runs, and that the certificates are of its "
-                f"site ({error.details()})"
-            ) from None
+            raise error_for(error, self.address) from None
 
 
 def _count(name: str, value: int | None) -> int:

@@ -13,11 +13,12 @@ import grpc
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qkdpost.client import OPTIONS, File
-from qkdpost.common.errors import InputError, QkdpostError, Unreachable
+from qkdpost.client import File
+from qkdpost.common.errors import InputError, QkdpostError
 from qkdpost.common.kernels.bits import Bits
-from qkdpost.common.link.endpoints import Tls, split_address
-from qkdpost.common.link.status_codes import ERRORS
+from qkdpost.common.link.client_port import KEEPALIVE, client_channel
+from qkdpost.common.link.endpoints import Tls
+from qkdpost.common.link.status_codes import TRANSIENT, error_for, unreachable
 from qkdpost.common.records.chunks import Chunk, Dense, Records, Sparse, TimeTags, cut, record_count, size_bytes
 from qkdpost.common.records.order import MAX_PULSE
 from qkdpost.common.services.ingest import MAX_INTENSITIES, delivery_of
@@ -28,9 +29,6 @@ from qkdpost.common.wire.ingest_pb2_grpc import IngestStub
 
 DELIVERY_BYTES = 3 * 2**20  # the daemon takes 4 MiB
 RETRY_SECONDS = 0.1
-PASSING = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED, grpc.StatusCode.RESOURCE_EXHAUSTED)
-# A full spool may hold a call for any time, so only pings can tell that the daemon's host is gone.
-KEEPALIVE = [("grpc.keepalive_time_ms", 330_000), ("grpc.http2.ping_timeout_ms", 20_000)]
 
 
 class Sender:
@@ -59,12 +57,10 @@ class Sender:
         timeout: float = 60,
     ) -> None:
         """`timeout` is how many seconds the daemon may stay out of reach."""
-        split_address(address)
-        credentials = Tls(Path(certificate), Path(private_key), Path(ca)).channel_credentials()
         self.address = address
         self.timeout = timeout
         self._header = Delivery(stream=stream or uuid.uuid4().hex, simulated=simulated)
-        self._channel = grpc.secure_channel(address, credentials, [*OPTIONS, *KEEPALIVE])
+        self._channel = client_channel(address, Tls(Path(certificate), Path(private_key), Path(ca)), KEEPALIVE)
         self._outbox: SimpleQueue[Delivery | None] = SimpleQueue()
         self._receipts: Iterator[Receipt] | None = None
         try:
@@ -136,7 +132,7 @@ class Sender:
         self._dense(Records(_bits("bits", bits, packed), None), None)
 
     def close(self) -> None:
-        self._hang_up()
+        self._end_call()
         self._channel.close()
 
     def __enter__(self) -> Self:
@@ -173,28 +169,23 @@ class Sender:
                     raise InputError(f"the daemon at {self.address} refuses these records: {receipt.refusal}")
                 return receipt
             except grpc.RpcError as error:
-                self._hang_up()
+                self._end_call()
                 deadline = deadline or time.monotonic() + self.timeout
-                if error.code() not in PASSING or time.monotonic() > deadline:
-                    raise self._named(error) from None
+                if error.code() not in TRANSIENT or time.monotonic() > deadline:
+                    raise self._error_for(error) from None
                 time.sleep(RETRY_SECONDS)
             except BaseException:
-                self._hang_up()
+                self._end_call()
                 raise
 
-    def _hang_up(self) -> None:
+    def _end_call(self) -> None:
         self._outbox.put(None)
         self._outbox, self._receipts = SimpleQueue(), None
 
-    def _named(self, error: grpc.RpcError) -> QkdpostError:
+    def _error_for(self, error: grpc.RpcError) -> QkdpostError:
         if error.code() is grpc.StatusCode.UNIMPLEMENTED:
             return InputError(f'the daemon at {self.address} takes no records over gRPC; set input.kind = "grpc"')
-        if error.code() not in PASSING:
-            return ERRORS.get(error.code(), QkdpostError)(error.details())
-        return Unreachable(
-            f"cannot reach the daemon at {self.address}; check that it runs, and that the certificates are of its site "
-            f"({error.details()})"
-        )
+        return unreachable(error, self.address) if error.code() in TRANSIENT else error_for(error, self.address)
 
 
 def send_chunks(sender: Sender, chunks: Iterable[Chunk]) -> None:

@@ -1,1 +1,1 @@
-"""The way to the peer: transport, admission, the authentication middleware, and the channel above it."""
+"""All gRPC plumbing, and the way to the peer: transport, admission, authentication, and a channel for each block."""

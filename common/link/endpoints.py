@@ -12,6 +12,7 @@ import grpc
 from qkdpost.common.errors import InputError
 
 Options = Sequence[tuple[str, int | str]]
+AddService = Callable[[grpc.aio.Server], None]
 
 CHANNEL_OPTIONS: Options = [("grpc.enable_http_proxy", 0)]  # or proxy variables divert even loopback
 MAX_TCP_CONNECTIONS = 512  # a port; under the usual limit of 1,024 open files
@@ -76,11 +77,10 @@ def join_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
-def check_free(address: str) -> None:
-    """Gives the reason that gRPC would not. gRPC also settles for one of a name's addresses if another is taken."""
+def listening_socket(address: str, dual_stack: bool = False) -> socket.socket:
     try:
-        family, _, _, _, place = socket.getaddrinfo(*split_address(address), type=socket.SOCK_STREAM)[0]
-        socket.create_server(place, family=family).close()
+        family, _, _, _, resolved = socket.getaddrinfo(*split_address(address), type=socket.SOCK_STREAM)[0]
+        return socket.create_server(resolved, family=family, backlog=socket.SOMAXCONN, dualstack_ipv6=dual_stack)
     except OSError as error:
         raise InputError(
             f"cannot listen on {address} ({error.strerror}); stop the daemon that uses this port, or choose another"
@@ -91,17 +91,22 @@ def check_free(address: str) -> None:
 async def serving(
     address: str,
     tls: Tls | None,
-    add_services: Callable[[grpc.aio.Server], None],
+    *services: AddService,
     options: Options = (),
     max_calls: int | None = None,
     interceptors: Sequence[grpc.aio.ServerInterceptor] = (),
 ) -> AsyncIterator[None]:
-    check_free(address)
+    # This gives the reason that gRPC would not. gRPC also settles for one of a name's addresses if another is taken.
+    listening_socket(address).close()
     options = list((dict(SERVER_OPTIONS) | dict(options)).items())
     server = grpc.aio.server(options=options, maximum_concurrent_rpcs=max_calls, interceptors=interceptors)
-    add_services(server)
+    for add in services:
+        add(server)
     try:
-        server.add_secure_port(address, tls.server_credentials()) if tls else server.add_insecure_port(address)
+        if tls:
+            server.add_secure_port(address, tls.server_credentials())
+        else:
+            server.add_insecure_port(address)
     except RuntimeError:
         raise InputError(f"cannot listen on {address}; another program has just taken the port") from None
     await server.start()

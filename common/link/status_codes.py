@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from grpc import StatusCode
+from grpc import RpcError, StatusCode
 
 from qkdpost.common.errors import (
     InputError,
@@ -23,6 +23,7 @@ ERRORS: dict[StatusCode, type[QkdpostError]] = {
     StatusCode.UNAVAILABLE: Unreachable,
     StatusCode.DEADLINE_EXCEEDED: Unreachable,
 }
+TRANSIENT = (StatusCode.UNAVAILABLE, StatusCode.CANCELLED, StatusCode.RESOURCE_EXHAUSTED)  # a sender tries again
 # gRPC reports its own limits as RESOURCE_EXHAUSTED too, so a pool that is too low says so in a trailer.
 POOL_TOO_LOW = ("qkdpost-refusal", "pool-too-low")
 
@@ -35,5 +36,16 @@ def status_for(error: QkdpostError) -> tuple[StatusCode, str, tuple[tuple[str, s
     return code, str(error), ()
 
 
-def kind_of(code: StatusCode, trailers: Iterable[object] | None) -> type[QkdpostError]:
-    return PoolTooLow if POOL_TOO_LOW in (trailers or ()) else ERRORS.get(code, QkdpostError)
+def error_for(error: RpcError, address: str) -> QkdpostError:
+    trailers: Iterable[object] = error.trailing_metadata() or ()
+    if POOL_TOO_LOW in trailers:
+        return PoolTooLow(error.details())
+    kind = ERRORS.get(error.code(), QkdpostError)
+    return unreachable(error, address) if kind is Unreachable else kind(error.details())
+
+
+def unreachable(error: RpcError, address: str) -> Unreachable:
+    return Unreachable(
+        f"cannot reach the daemon at {address}; check that it runs, and that the certificates are of its site "
+        f"({error.details()})"
+    )

@@ -2,7 +2,8 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from functools import partial
 from typing import Any
 
 import grpc
@@ -18,7 +19,8 @@ HEARTBEAT_SECONDS = 2
 SILENCE_SECONDS = 10
 MAX_CONNECTIONS = 64  # at Alice, at once; one more drops the oldest that is not the session
 FRAME_OPTIONS = [("grpc.max_receive_message_length", FRAME_BYTES + 64)]
-CALL_ERRORS = (grpc.aio.BaseError, asyncio.InvalidStateError)
+
+Handle = Callable[[Stream, Callable[[], object]], Awaitable[None]]
 
 
 class GrpcStream:
@@ -84,7 +86,7 @@ class GrpcStream:
             raise LinkError(f"the peer has been silent for {SILENCE_SECONDS} s") from None
         except grpc.aio.AioRpcError as error:
             raise _explained(error) from None
-        except CALL_ERRORS:
+        except (grpc.aio.BaseError, asyncio.InvalidStateError):
             raise LinkError("the connection broke") from None
         except asyncio.CancelledError:
             # gRPC also says so when the call was cancelled, as it is after a deadline in another task.
@@ -114,7 +116,7 @@ async def dial(address: str, tls: Tls | None, server_name: str | None) -> AsyncI
 
 
 class _Listener(LinkServicer):
-    def __init__(self, handle: Callable[[Stream, Callable[[], object]], Awaitable[None]]) -> None:
+    def __init__(self, handle: Handle) -> None:
         self._handle = handle
         self._not_admitted: dict[asyncio.Task[None], None] = {}  # in order of arrival
 
@@ -141,14 +143,7 @@ class _Listener(LinkServicer):
             task.cancel()
 
 
-@asynccontextmanager
-async def listen(
-    address: str, tls: Tls | None, handle: Callable[[Stream, Callable[[], object]], Awaitable[None]]
-) -> AsyncIterator[None]:
+def listen(address: str, tls: Tls | None, handle: Handle) -> AbstractAsyncContextManager[None]:
     """Runs `handle(stream, on_admitted)` for each connection. Once admitted, one is not dropped for a newer."""
-
-    def add(server: grpc.aio.Server) -> None:
-        add_LinkServicer_to_server(_Listener(handle), server)
-
-    async with serving(address, tls, add, [*FRAME_OPTIONS, ("grpc.max_concurrent_streams", 4)]):
-        yield
+    options = [*FRAME_OPTIONS, ("grpc.max_concurrent_streams", 4)]
+    return serving(address, tls, partial(add_LinkServicer_to_server, _Listener(handle)), options=options)

@@ -76,7 +76,7 @@ class Pool:
     def apply_without_waiting(
         self, change: Callable[Concatenate[Store, P], object], *args: P.args, **kwargs: P.kwargs
     ) -> None:
-        """For a change that the next session's recovery makes up for, if it fails."""
+        """For a change whose failure does no harm, or is made up for by the next session's recovery."""
         self.apply(change, *args, **kwargs).cancel()
 
     async def until(self, condition: Callable[[PoolState], bool]) -> None:

@@ -1,8 +1,9 @@
 """Who may ask, and how often. Every request passes here, over gRPC and ETSI 014 alike."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
@@ -29,6 +30,9 @@ class Caller:
     expires_at: float
     revocation_files: tuple[str, ...]
     is_hardware: bool = False  # its certificate lies beside a lab's script, and is for sending records only
+
+
+grpc_caller: ContextVar[Caller] = ContextVar("grpc_caller")
 
 
 @dataclass
@@ -112,6 +116,12 @@ class Access:
         finally:
             usage.open_calls -= 1
             self._open_calls -= 1
+
+    @contextmanager
+    def grpc_call(self, pem: bytes) -> Iterator[Callable[[], None]]:
+        grpc_caller.set(caller := self.identify(pem))
+        with self.call(caller):
+            yield lambda: self.check(caller)
 
     def _usage(self, sae_id: str) -> _Usage:
         now, rate = time.monotonic(), self._service.max_requests_per_second

@@ -17,7 +17,7 @@ import structlog
 from qkdpost.common.kernels import cpu
 from qkdpost.common.pool.pool import Pool, open_pool
 from qkdpost.common.protocol.node import Node
-from qkdpost.common.services.client_ports import serve_clients
+from qkdpost.common.services.client_ports import open_client_ports
 from qkdpost.common.services.dashboard.server import serving_dashboard
 from qkdpost.common.services.inputs import Input, open_input
 from qkdpost.common.site.settings import Log, Settings
@@ -43,7 +43,7 @@ async def open_site(settings: Settings) -> AsyncIterator[tuple[Pool, Input]]:
 @asynccontextmanager
 async def serve_site(node: Node, hardware: Input) -> AsyncIterator[None]:
     service = node.settings.service
-    async with serving_dashboard(node), serve_clients(node, hardware.add_services):
+    async with serving_dashboard(node), open_client_ports(node, hardware.add_services):
         log.info("started", service=service.address, link=node.settings.link.address, simulated=node.settings.simulated)
         yield
 

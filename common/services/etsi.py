@@ -15,12 +15,12 @@ from qkdpost.common.pool.key_id import MAX_KEY_BITS
 from qkdpost.common.pool.state import SHARE
 from qkdpost.common.protocol.node import Node
 from qkdpost.common.services.access import Access, Caller
+from qkdpost.common.services.https import MAX_BODY_BYTES
 from qkdpost.common.services.key_delivery import KeyDelivery
 from qkdpost.common.site.certificates import DAEMON_NAMES
 
 ROUTE = "/api/v1/keys/{peer:[^/]+}/"
 KEY_BITS = 256  # where a request names no size
-MAX_BODY_BYTES = 2**18  # 256 bytes for each key ID
 MAX_COUNT = 2**31 - 1  # clients in C read counts as int32
 INTEGER = re.compile(r"-?[0-9]{1,18}")
 HEADERS = {"Cache-Control": "no-store", "Content-Type": "application/json", "Server": "qkdpost"}
@@ -40,13 +40,13 @@ class Etsi:
     ) -> None:
         self._node, self._access, self._delivery, self._certificate_of = node, access, delivery, certificate_of
 
-    def application(self) -> web.Application:
-        app = web.Application(client_max_size=MAX_BODY_BYTES)
-        app.router.add_route("*", ROUTE + "status", self._handler(self._status, "GET"))
-        app.router.add_route("*", ROUTE + "enc_keys", self._handler(self._enc_keys, "GET", "POST"))
-        app.router.add_route("*", ROUTE + "dec_keys", self._handler(self._dec_keys, "GET", "POST"))
-        app.router.add_route("*", "/{rest:(?s:.*)}", self._handler(None))
-        return app
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.route("*", ROUTE + "status", self._handler(self._status, "GET")),
+            web.route("*", ROUTE + "enc_keys", self._handler(self._enc_keys, "GET", "POST")),
+            web.route("*", ROUTE + "dec_keys", self._handler(self._dec_keys, "GET", "POST")),
+            web.route("*", "/{rest:(?s:.*)}", self._handler(None)),
+        ]
 
     def _handler(self, route: Route | None, *methods: str) -> Callable[[web.Request], Awaitable[web.Response]]:
         async def handle(request: web.Request) -> web.Response:
@@ -145,7 +145,8 @@ def _refusal(error: QkdpostError) -> web.Response:
         case KeyNotFound():
             return _reply({"message": NOT_FOUND, "details": [{"reason": str(error)}]}, 400)
         case NotPermitted():
-            (reply := _reply({"message": str(error)}, 401)).force_close()  # or it could keep its connection for ever
+            reply = _reply({"message": str(error)}, 401)
+            reply.force_close()  # or it could keep its connection for ever
             return reply
         case PoolTooLow():
             return _reply({"message": str(error), "details": [{"qkdpost_refusal": "pool-too-low"}]}, 503)

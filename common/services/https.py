@@ -8,7 +8,7 @@ import logging
 import socket
 import ssl
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from typing import cast
@@ -17,11 +17,13 @@ import structlog
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from qkdpost.common.errors import InputError, NotPermitted
-from qkdpost.common.link.endpoints import Tls, split_address
+from qkdpost.common.errors import NotPermitted
+from qkdpost.common.link.endpoints import Tls, listening_socket
 
 HANDSHAKE_SECONDS = 5  # and for a caller without a certificate, all the time that it gets
 POLL_SECONDS = 0.25
+STOP_SECONDS = 0.5
+MAX_BODY_BYTES = 2**18  # 256 bytes for each key ID
 LOG_SECONDS = 5  # the least time between two log lines about refused connections
 
 _BODY = json.dumps({"message": "a client certificate is required; `qkdpost certificates issue` makes one"})
@@ -83,12 +85,12 @@ class HttpsListener:
         return connection.certificate
 
     @asynccontextmanager
-    async def serving(self, address: str, app: web.Application) -> AsyncIterator[None]:
-        with _listening_socket(address) as listening:
-            logger = logging.getLogger(__name__)
-            logger.addFilter(_is_our_fault)
-            runner = web.AppRunner(app, access_log=None, logger=logger, auto_decompress=False, shutdown_timeout=0.5)
-            await runner.setup()
+    async def serving(self, address: str, routes: Iterable[web.RouteDef]) -> AsyncIterator[None]:
+        app = web.Application(client_max_size=MAX_BODY_BYTES)
+        app.add_routes(routes)
+        with listening_socket(address, dual_stack=address.startswith("[::]:")) as listening:
+            listening.setblocking(False)
+            runner = await start_runner(app)
             assert runner.server is not None
             loops = [
                 asyncio.create_task(self._accept(listening, runner.server)),
@@ -167,17 +169,13 @@ class HttpsListener:
             log.warning("refused an ETSI connection", reason=reason)
 
 
-def _listening_socket(address: str) -> socket.socket:
-    host, port = split_address(address)
-    try:
-        family, _, _, _, place = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-        listening = socket.create_server(place, family=family, backlog=socket.SOMAXCONN, dualstack_ipv6=host == "::")
-    except OSError as error:
-        raise InputError(
-            f"cannot listen on {address} ({error.strerror}); stop the daemon that uses this port, or choose another"
-        ) from None
-    listening.setblocking(False)
-    return listening
+async def start_runner(app: web.Application) -> web.AppRunner:
+    """The caller accepts the connections itself, and gives them to the runner's `server`."""
+    logger = logging.getLogger(__name__)
+    logger.addFilter(_is_our_fault)
+    runner = web.AppRunner(app, access_log=None, logger=logger, auto_decompress=False, shutdown_timeout=STOP_SECONDS)
+    await runner.setup()
+    return runner
 
 
 def _is_our_fault(record: logging.LogRecord) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from qkdpost.common.errors import InputError, StoreError, printable
 from qkdpost.common.ingest.intake import STREAM, Intake
 from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.link.client_port import Context
 from qkdpost.common.records.chunks import Chunk, Dense, Records, Sparse, TimeTags
 from qkdpost.common.wire import ingest_pb2 as wire
 from qkdpost.common.wire.ingest_pb2_grpc import IngestServicer, add_IngestServicer_to_server
@@ -32,7 +33,7 @@ class Ingest(IngestServicer):
         add_IngestServicer_to_server(self, server)
 
     async def Send(
-        self, request_iterator: AsyncIterator[wire.Delivery], context: grpc.aio.ServicerContext[Any, Any]
+        self, request_iterator: AsyncIterator[wire.Delivery], context: Context
     ) -> AsyncIterator[wire.Receipt]:
         """Reasons go in band, as a status is often lost while the client writes."""
         if list(context.auth_context().get("x509_common_name", [])) != [self._client.encode()]:
@@ -46,7 +47,7 @@ class Ingest(IngestServicer):
                 self._intake.refuse(f"the stream {printable(delivery.stream, MAX_NAME_CHARACTERS)}: {error}")
                 yield wire.Receipt(refusal=str(error))
                 return
-            has_sent |= delivery.HasField("records")
+            has_sent = has_sent or delivery.HasField("records")
             yield receipt
 
     async def _take(self, delivery: wire.Delivery, has_sent: bool) -> wire.Receipt:

@@ -1,15 +1,17 @@
 """The gRPC service of proto/key_pool.proto, with standard health checking and reflection."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
+from qkdpost.common.link.client_port import Context
+from qkdpost.common.link.endpoints import AddService
 from qkdpost.common.pool.delivery import Key
 from qkdpost.common.protocol.node import Node
-from qkdpost.common.services.guard import Context, caller
+from qkdpost.common.services.access import grpc_caller
 from qkdpost.common.services.key_delivery import KeyDelivery
 from qkdpost.common.services.status import status_of
 from qkdpost.common.site.inputs import GrpcInput
@@ -43,11 +45,11 @@ class KeyPool(KeyPoolServicer):
 
     async def TakeKeys(self, request: wire.TakeKeysRequest, context: Context) -> wire.Keys:
         peer = request.peer_sae_id or self._default_peer
-        return _reply(await self._delivery.take(caller.get(), peer, request.bits, request.count or 1, "grpc"))
+        return _reply(await self._delivery.take(grpc_caller.get(), peer, request.bits, request.count or 1, "grpc"))
 
     async def FetchKeys(self, request: wire.FetchKeysRequest, context: Context) -> wire.Keys:
         peer = request.peer_sae_id or self._default_peer
-        return _reply(await self._delivery.fetch(caller.get(), peer, request.key_ids, "grpc"))
+        return _reply(await self._delivery.fetch(grpc_caller.get(), peer, request.key_ids, "grpc"))
 
 
 def _reply(keys: list[Key]) -> wire.Keys:
@@ -57,7 +59,7 @@ def _reply(keys: list[Key]) -> wire.Keys:
     return reply
 
 
-async def key_pool_services(node: Node, delivery: KeyDelivery) -> Callable[[grpc.aio.Server], None]:
+async def key_pool_services(node: Node, delivery: KeyDelivery) -> AddService:
     checker = health.aio.HealthServicer()
     await checker.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)  # with or without the peer
     names = [SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME]

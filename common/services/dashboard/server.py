@@ -5,7 +5,6 @@ Every route is made from `Status` and `BlockReport` alone, which hold nothing se
 
 import asyncio
 import ipaddress
-import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from contextlib import asynccontextmanager, closing
 from importlib import resources
@@ -13,18 +12,17 @@ from pathlib import PurePath
 
 import structlog
 from aiohttp import hdrs, web
-from aiohttp.http import HttpProcessingError
 
 from qkdpost.common.errors import InputError
 from qkdpost.common.link.endpoints import split_address
 from qkdpost.common.protocol.node import Node
 from qkdpost.common.reports import BlockReport, Status
 from qkdpost.common.services import export, metrics
+from qkdpost.common.services.https import start_runner
 from qkdpost.common.services.status import status_of
 
 MAX_CONNECTIONS = 64  # a browser keeps six; past this the oldest goes, so idlers use up neither files nor the port
 BACKLOG = 32
-STOP_SECONDS = 0.5
 
 HEADERS = {
     # With Trusted Types the browser refuses to parse any string as markup, so a name can only ever be text.
@@ -43,10 +41,6 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 log = structlog.get_logger()
 
-# Anyone who reaches the port can send garbage, and aiohttp would log a traceback for each piece.
-_http_log = logging.getLogger(__name__)
-_http_log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
-
 
 @asynccontextmanager
 async def serving_dashboard(node: Node) -> AsyncIterator[None]:
@@ -55,8 +49,7 @@ async def serving_dashboard(node: Node) -> AsyncIterator[None]:
         return
     host, port = split_address(settings.address)
     app = application(lambda: status_of(node), lambda: list(node.pool.reports), [host, *settings.host_names])
-    runner = web.AppRunner(app, access_log=None, logger=_http_log, shutdown_timeout=STOP_SECONDS, auto_decompress=False)
-    await runner.setup()
+    runner = await start_runner(app)
 
     def accept() -> asyncio.Protocol:
         assert runner.server is not None
