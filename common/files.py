@@ -1,10 +1,20 @@
-"""Writing and erasing files that hold secrets."""
+"""Writing and erasing files that hold secrets, and saying why a file cannot be used."""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from qkdpost.common.errors import InputError
+from qkdpost.common.errors import InputError, QkdpostError
+
+
+@contextmanager
+def os_errors(failure: str, kind: type[QkdpostError] = InputError) -> Iterator[None]:
+    """Turns an OSError into our own error: `failure`, and then the system's reason."""
+    try:
+        yield
+    except OSError as error:
+        raise kind(f"{failure}: {error.strerror}") from None
 
 
 def write_private(path: Path, data: bytes) -> None:

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 from qkdpost.common.link.endpoints import join_address
 from qkdpost.common.party import Party
-from qkdpost.common.site.provision import PORT_COUNT, dashboard_port, provision, simulation_settings
+from qkdpost.common.site.provision import PORT_COUNT, provision, simulation_settings, site_ports
 
 CONFIG = "config.toml"
 NEEDS_OPERATOR = 2
@@ -34,7 +34,7 @@ def main() -> int:
     hosts = {party: os.environ[f"{party.name}_HOST"] for party in Party}
     dashboards = {
         party: {
-            "address": join_address(os.environ["DASHBOARD_HOST"], dashboard_port(party, ports)),
+            "address": join_address(os.environ["DASHBOARD_HOST"], site_ports(party, ports)[-1]),
             "host_names": [hosts[party]],
         }
         for party in Party

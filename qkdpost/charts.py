@@ -3,13 +3,13 @@
 import csv
 import importlib.util
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from qkdpost import Experiment, Plan, plan, sweep
 from qkdpost.common.errors import InputError
-from qkdpost.planning import Experiment, Plan, plan
 
 Row = dict[str, object]
 
@@ -41,10 +41,6 @@ class Chart:
             for curve in self.curves
             for x, y in zip(curve.x, curve.y, strict=True)
         ]
-
-
-def plan_rows(name: str, values: Sequence[float], plans: Sequence[Plan]) -> list[Row]:
-    return [{name: value} | asdict(each) for value, each in zip(values, plans, strict=True)]
 
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
@@ -90,7 +86,7 @@ _RAW_LENGTH = Axis("raw key length (detections)", log=True)
 def _curve(
     label: str, base: Experiment, name: str, values: Sequence[float], read: Callable[[Plan], float | None]
 ) -> Curve:
-    return Curve(label, values, [read(plan(base.changed(**{name: value}))) for value in values])
+    return Curve(label, values, [read(each) for each in sweep(base, name, values)])
 
 
 def _q_x(p_x: float) -> float:

@@ -18,18 +18,6 @@ from qkdpost.common.security.counts import Bound, Counts, KeyLength
 from qkdpost.common.security.decoy import MIN_EPSILON_SEC, DecoyLength, decoy_length
 from qkdpost.common.site.imperfections import Imperfections
 
-__all__ = [
-    "DecoyLength",
-    "Experiment",
-    "Imperfections",
-    "KeyLength",
-    "Plan",
-    "decoy_key_length",
-    "key_length",
-    "plan",
-    "sweep",
-]
-
 _NONE_DECLARED = Imperfections()
 
 

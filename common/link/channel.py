@@ -44,7 +44,7 @@ class Channel:
     async def send(self, body: Message) -> None:
         message = PeerMessage(block=self.block)
         getattr(message, FIELDS[body.DESCRIPTOR.name]).CopyFrom(body)
-        self._sent_abort |= isinstance(body, Abort)
+        self._sent_abort = self._sent_abort or isinstance(body, Abort)
         payload = message.SerializeToString()
         self._count(hashed_bits(payload))
         await self._stream.send(payload)
@@ -85,7 +85,7 @@ class Channel:
         self._count(size)
         if (name := message.WhichOneof("body")) is None:
             raise PeerFault("the peer sent an unknown message")
-        self._heard_abort |= name == "abort"
+        self._heard_abort = self._heard_abort or name == "abort"
         body: Message = getattr(message, name)
         return body
 

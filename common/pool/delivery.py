@@ -5,6 +5,7 @@ A request gets all its keys or none, and they are erased from disk before they a
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from io import BytesIO
 from itertools import pairwise
 
 from qkdpost.common.errors import InputError, KeyNotFound, PoolTooLow
@@ -100,11 +101,9 @@ def _fetch(store: Store, key_ids: list[str], ranges: list[BitRange], audit: Audi
     state.lanes[share].holes += erased  # expiry.py moves the head over them
     state.ledger[Purpose.FETCHED] += erased
     state.peer_share_head = max(state.peer_share_head, ordered[-1].stop)
-    keys, at, simulated = {}, 0, state.simulated
-    for start, stop in ordered:
-        size = (stop - start) // 8
-        keys[start], at = data[at : at + size], at + size
-    return [Key(key_id, keys[bit_range.start], simulated) for key_id, bit_range in zip(key_ids, ranges, strict=True)]
+    unread = BytesIO(data)
+    keys = {each: unread.read((each.stop - each.start) // 8) for each in ordered}
+    return [Key(key_id, keys[each], state.simulated) for key_id, each in zip(key_ids, ranges, strict=True)]
 
 
 def _check_confirmed(store: Store) -> None:

@@ -18,10 +18,10 @@ STRETCH_DIVISOR = 16
 
 
 class Pad:
-    def __init__(self, pool: Pool, lane: Lane, stretch_bits: int, slot_bits: int = 1, floor_bits: int = 0) -> None:
-        """Draws start at multiples of `slot_bits`, and leave `floor_bits` in the lane."""
+    def __init__(self, pool: Pool, lane: Lane, stretch_bits: int, slot_bits: int = 1) -> None:
+        """Draws start at multiples of `slot_bits`."""
         self.lane = lane
-        self.floor_bits = floor_bits
+        self.floor_bits = 0  # a draw leaves this many in the lane
         self._pool = pool
         self.stretch_bits = stretch_bits
         self._slot_bits = slot_bits

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import asyncio
 import os
+import shutil
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -28,18 +30,14 @@ def create_pools(folders: dict[Party, Path], pre_shared_bits: int, simulated: bo
     link_id, secrets, key = os.urandom(16).hex(), Secrets.draw(), Bits.random(pre_shared_bits)
     for party, folder in folders.items():
         Store.create(folder, PoolState(party=party, link_id=link_id, simulated=simulated), secrets)
-        store = Store(folder)
-        try:
-            with store.transaction():
-                transactions.deposit(store, PreSharedKey(key), policy.allot_pre_shared(pre_shared_bits))
-        finally:
-            store.close()
+        with closing(Store(folder)) as store, store.transaction():
+            transactions.deposit(store, PreSharedKey(key), policy.allot_pre_shared(pre_shared_bits))
 
 
 class Pool:
     def __init__(self, store: Store) -> None:
         """Takes over `store`, which `close` closes."""
-        self._store = store
+        self._store, self.folder = store, store.folder
         try:
             with store.transaction():
                 transactions.recover(store)
@@ -55,12 +53,8 @@ class Pool:
         self._writer: asyncio.Task[None] | None = None
         self._changed = asyncio.Event()
 
-    @property
-    def folder(self) -> Path:
-        return self._store.folder
-
     def free_bytes(self) -> int:
-        return self._store.free_bytes()
+        return shutil.disk_usage(self.folder).free
 
     def apply(self, change: Callable[Concatenate[Store, P], T], *args: P.args, **kwargs: P.kwargs) -> asyncio.Future[T]:
         """Queues a change at once; it is made even if the caller is cancelled.

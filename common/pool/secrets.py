@@ -14,6 +14,7 @@ HMAC_KEY_BYTES = 32
 class Secrets:
     def __init__(self, records: dict[str, bytes]) -> None:
         self._records = records
+        self.admission, self.key_ids = records["admission"], records["key_ids"]
 
     @staticmethod
     def draw() -> dict[str, bytes]:
@@ -21,14 +22,6 @@ class Secrets:
         for name in ("messages", "verification"):
             records |= {f"{name}/{k}": HashKey.draw_secret(k).to_bytes() for k in TAG_LENGTHS}
         return records
-
-    @property
-    def admission(self) -> bytes:
-        return self._records["admission"]
-
-    @property
-    def key_ids(self) -> bytes:
-        return self._records["key_ids"]
 
     def message_hash_key(self, tag_bits: int) -> HashKey:
         return HashKey(Bits.from_bytes(self._records[f"messages/{tag_bits}"]))

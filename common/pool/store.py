@@ -6,7 +6,6 @@ in the slack of another.
 """
 
 import os
-import shutil
 import sqlite3
 import zlib
 from collections.abc import Iterator
@@ -147,9 +146,6 @@ class Store:
         with self._named_errors():
             rows = self._db.execute("SELECT data FROM reports ORDER BY id DESC LIMIT ?", (limit,)).fetchall()
         return [BlockReport.model_validate_json(self._checked("report", data)) for (data,) in reversed(rows)]
-
-    def free_bytes(self) -> int:
-        return shutil.disk_usage(self.folder).free
 
     def _commit(self) -> None:
         self._db.execute("COMMIT")

@@ -10,7 +10,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from qkdpost.common.errors import InputError
-from qkdpost.common.files import erase_file, write_private
+from qkdpost.common.files import erase_file, os_errors, write_private
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.pool.policy import MAX_PRE_SHARED_BITS, MIN_PRE_SHARED_BITS
 from qkdpost.common.pool.state import PreSharedKey
@@ -31,11 +31,8 @@ def create(path: Path, bits: int, state_dir: Path) -> None:
 
 def read(path: Path, state_dir: Path) -> PreSharedKey:
     header = _header(state_dir)
-    try:
-        with path.open("rb") as file:
-            data = file.read(len(header) + ID_BYTES + MAX_PRE_SHARED_BITS // 8 + CHECKSUM_BYTES)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    with os_errors(f"cannot read {path}"), path.open("rb") as file:
+        data = file.read(len(header) + ID_BYTES + MAX_PRE_SHARED_BITS // 8 + CHECKSUM_BYTES)
     body, checksum = data[:-CHECKSUM_BYTES], data[-CHECKSUM_BYTES:]
     if not body.startswith(MAGIC) or hashlib.sha256(body).digest() != checksum:
         raise InputError(f"{path} is damaged, or was not made by `qkdpost top-up create`")
@@ -73,7 +70,5 @@ def _checked_id(state_dir: Path, version: tuple[int, int, int]) -> bytes:
 
 
 def _header(state_dir: Path) -> bytes:
-    try:
+    with os_errors(f"cannot read the key pool in {state_dir}"):
         return MAGIC + (state_dir / LINK).read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read the key pool in {state_dir}: {error.strerror}") from None

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from qkdpost.common.errors import KeyRefused, StoreError
+from qkdpost.common.files import os_errors
 
 FOLDER = "audit"  # in the state folder
 FILES = 8  # rotation drops the oldest, and so an eighth of the log
@@ -23,14 +24,12 @@ class AuditLog:
 
     def __init__(self, state_dir: Path, max_bytes: int) -> None:
         self._folder, self._max_bytes = state_dir / FOLDER, max_bytes
-        try:
+        with os_errors(f"cannot open the audit log in {self._folder}", StoreError):
             self._folder.mkdir(mode=0o700, exist_ok=True)
             self._number = max((int(path.stem) for path in _files(self._folder)), default=1)
             self._file = self._open(self._number)
             size = os.fstat(self._file).st_size
             self._is_torn = size > 0 and os.pread(self._file, 1, size - 1) != b"\n"
-        except OSError as error:
-            raise StoreError(f"cannot open the audit log in {self._folder}: {error.strerror}") from None
 
     def write(self, **fields: object) -> None:
         line = json.dumps({"time": datetime.now(UTC).isoformat(timespec="milliseconds"), **fields}).encode() + b"\n"
@@ -38,7 +37,9 @@ class AuditLog:
             facts = os.fstat(self._file)
             if not facts.st_nlink or facts.st_size + len(line) > self._max_bytes // FILES:  # deleted, or full
                 self._rotate()
-            line, self._is_torn = b"\n" * self._is_torn + line, True
+            if self._is_torn:
+                line = b"\n" + line
+            self._is_torn = True
             while line:
                 line = line[os.write(self._file, line) :]
             self._is_torn = False
@@ -65,7 +66,7 @@ class AuditLog:
 
 def read_audit_log(state_dir: Path, on_damage: Callable[[Path, int], None]) -> Iterator[dict[str, Any]]:
     """Oldest first. The daemon may be running. `on_damage` gets the file and number of each line that is skipped."""
-    try:
+    with os_errors(f"cannot read the audit log in {state_dir / FOLDER}", StoreError):
         if state_dir / FOLDER not in state_dir.iterdir():
             return  # the daemon has never run
         for path in _files(state_dir / FOLDER):
@@ -75,8 +76,6 @@ def read_audit_log(state_dir: Path, on_damage: Callable[[Path, int], None]) -> I
                         yield entry
                     elif line.endswith(b"\n") and line.strip():
                         on_damage(path, number)
-    except OSError as error:
-        raise StoreError(f"cannot read the audit log in {state_dir / FOLDER}: {error.strerror}") from None
 
 
 def _entry(line: bytes) -> dict[str, Any] | None:

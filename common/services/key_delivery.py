@@ -1,7 +1,7 @@
-"""Where both key services come for keys: it checks the two clients' names, keeps the audit log, and delivers."""
+"""Gives keys to every key service, after checking both clients' names. `via` names the service in the audit log."""
 
 from collections.abc import Sequence
-from typing import Literal
+from functools import partial
 
 from qkdpost.common.errors import InputError, NotPermitted
 from qkdpost.common.pool import delivery
@@ -12,22 +12,20 @@ from qkdpost.common.services.audit import AuditLog
 from qkdpost.common.site.certificates import checked_sae_id
 from qkdpost.common.site.settings import Service
 
-Via = Literal["grpc", "etsi"]
-
 
 class KeyDelivery:
     def __init__(self, pool: Pool, service: Service, audit: AuditLog) -> None:
         self._pool, self._service, self._audit = pool, service, audit
 
-    async def take(self, caller: Caller, peer: str, bits: int, count: int, via: Via) -> list[Key]:
+    async def take(self, caller: Caller, peer: str, bits: int, count: int, via: str) -> list[Key]:
         self.check_peer(caller, peer)
-        record = self._recorder("take", caller, peer, via)
-        return await delivery.take(self._pool, bits, count, caller.sae_id, peer, record)
+        audit = partial(self._log, "take", caller, peer, via)
+        return await delivery.take(self._pool, bits, count, caller.sae_id, peer, audit)
 
-    async def fetch(self, caller: Caller, peer: str, key_ids: Sequence[str], via: Via) -> list[Key]:
+    async def fetch(self, caller: Caller, peer: str, key_ids: Sequence[str], via: str) -> list[Key]:
         self.check_peer(caller, peer)
-        record = self._recorder("fetch", caller, peer, via)
-        return await delivery.fetch(self._pool, key_ids, peer, caller.sae_id, record)
+        audit = partial(self._log, "fetch", caller, peer, via)
+        return await delivery.fetch(self._pool, key_ids, peer, caller.sae_id, audit)
 
     def check_peer(self, caller: Caller, peer: str) -> None:
         if caller.is_hardware:
@@ -41,11 +39,8 @@ class KeyDelivery:
         if self._service.peer_clients and peer not in self._service.peer_clients:
             raise InputError(f"{peer!r} is not among the other site's clients, which service.peer_clients lists")
 
-    def _recorder(self, action: str, caller: Caller, peer: str, via: Via) -> delivery.Audit:
-        def record(key_ids: Sequence[str], bits: int) -> None:
-            ids = [key_id.lower() for key_id in key_ids]
-            self._audit.write(
-                action=action, client=caller.sae_id, serial=caller.serial, peer=peer, via=via, bits=bits, key_ids=ids
-            )
-
-        return record
+    def _log(self, action: str, caller: Caller, peer: str, via: str, key_ids: Sequence[str], bits: int) -> None:
+        ids = [key_id.lower() for key_id in key_ids]
+        self._audit.write(
+            action=action, client=caller.sae_id, serial=caller.serial, peer=peer, via=via, bits=bits, key_ids=ids
+        )

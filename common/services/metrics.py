@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import get_args
 
-from prometheus_client import PROCESS_COLLECTOR, CollectorRegistry, generate_latest
+from prometheus_client import PROCESS_COLLECTOR, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -36,13 +37,10 @@ Values = float | Mapping[str, float | None] | None
 
 
 def render(status: Status, reports: Sequence[BlockReport]) -> bytes:
-    registry = CollectorRegistry()
-    registry.register(_Snapshot(status, reports))
-    registry.register(PROCESS_COLLECTOR)
-    return generate_latest(registry)
+    return generate_latest(_Snapshot(status, reports))
 
 
-@dataclass(eq=False)
+@dataclass
 class _Snapshot(Collector):
     status: Status
     reports: Sequence[BlockReport]
@@ -51,7 +49,8 @@ class _Snapshot(Collector):
         yield from _link_metrics(self.status)
         yield from _counters(self.status)
         if self.reports:
-            yield from _block_metrics(self.reports)
+            yield from _block_metrics(self.reports[-1])
+        yield from PROCESS_COLLECTOR.collect()
 
 
 def _link_metrics(status: Status) -> Iterator[Metric]:
@@ -80,8 +79,7 @@ def _counters(status: Status) -> Iterator[Metric]:
     yield _counter("pool_out_bits", "Bits that left the pool.", outgo, "purpose")
 
 
-def _block_metrics(reports: Sequence[BlockReport]) -> Iterator[Metric]:
-    last = reports[-1]
+def _block_metrics(last: BlockReport) -> Iterator[Metric]:
     for name in BLOCK_GAUGES:
         yield _gauge(f"last_block_{name}", f"`{name}` of the newest block's report.", getattr(last, name))
     yield _gauge("last_block_f_total_ratio", "`f_total` of the newest block's report.", last.f_total)
@@ -90,16 +88,8 @@ def _block_metrics(reports: Sequence[BlockReport]) -> Iterator[Metric]:
     yield _gauge("last_block_timestamp_seconds", "When the newest block ended.", last.finished_at)
 
 
-def _gauge(name: str, description: str, values: Values, label: str = "") -> Metric:
-    return _family(GaugeMetricFamily, name, description, values, label)
-
-
-def _counter(name: str, description: str, values: Values, label: str = "") -> Metric:
-    return _family(CounterMetricFamily, name, description, values, label)
-
-
 def _family(
-    kind: type[GaugeMetricFamily | CounterMetricFamily], name: str, description: str, values: Values, label: str
+    kind: type[GaugeMetricFamily | CounterMetricFamily], name: str, description: str, values: Values, label: str = ""
 ) -> Metric:
     """What is not known has no sample: a zero would pass for a measurement."""
     family = kind(f"qkdpost_{name}", description, labels=[label] if label else [])
@@ -107,3 +97,6 @@ def _family(
         if value is not None:
             family.add_metric([key] if label else [], float(value))
     return family
+
+
+_gauge, _counter = partial(_family, GaugeMetricFamily), partial(_family, CounterMetricFamily)

@@ -3,7 +3,6 @@
 import resource
 import sys
 from collections.abc import Sequence
-from functools import cache
 from importlib import metadata
 from itertools import islice
 from pathlib import Path
@@ -17,6 +16,7 @@ from qkdpost.common.protocol.scheduler import PATIENCE
 from qkdpost.common.reports import BlockReport, LinkState, Severity, Status
 from qkdpost.common.security.budget import zeta_of
 
+VERSION = metadata.version("qkdpost")
 RATE_BLOCKS = 10  # enough to even out blocks that overlap
 LOW_AUTHENTICATION = 0.25  # of its peak; a block that gives key restores all of it
 
@@ -71,7 +71,7 @@ def status_of(node: Node) -> Status:
         zeta_sum=state.zeta_sum,
         ledger={str(purpose): bits for purpose, bits in state.ledger.items()},
         link_address=node.settings.link.address,
-        version=_version(),
+        version=VERSION,
         instruction_set=cpu.current().name.lower(),
         peak_memory_bytes=peak_memory_bytes(),
         input_kind=node.settings.input.kind if node.settings.input else "",
@@ -106,11 +106,6 @@ def net_rate(reports: Sequence[BlockReport]) -> float | None:
     if len(reports) < 2 or (seconds := reports[-1].finished_at - reports[0].finished_at) <= 0:
         return None
     return sum(report.net_bits - report.lost_bits for report in reports[1:]) / seconds
-
-
-@cache
-def _version() -> str:
-    return metadata.version("qkdpost")
 
 
 def peak_memory_bytes() -> int:

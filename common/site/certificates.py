@@ -78,7 +78,9 @@ class Identity:
         own = self.certificate
         if own.not_valid_after_utc <= datetime.now(UTC):
             raise InputError(f"the authority expired on {own.not_valid_after_utc:%Y-%m-%d}; the site needs a new one")
-        uses = [ExtendedKeyUsageOID.CLIENT_AUTH] + [ExtendedKeyUsageOID.SERVER_AUTH] * bool(hosts)
+        uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
+        if hosts:
+            uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
         builder = (
             _builder(subject, key, min(datetime.now(UTC) + life, own.not_valid_after_utc), is_authority=False)
             .issuer_name(own.subject)

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from qkdpost.common.errors import InputError
-from qkdpost.common.files import write_private
+from qkdpost.common.files import os_errors, write_private
 from qkdpost.common.link.endpoints import join_address
 from qkdpost.common.party import Party
 from qkdpost.common.pool.policy import MAX_PRE_SHARED_BITS, MIN_PRE_SHARED_BITS
@@ -76,23 +76,20 @@ def provision(
         if (folder / party).exists():
             raise InputError(f"{folder / party} exists already, and was left as it is; choose another folder")
     tables = {party: _table(party, hosts, ports, settings[party]) for party in Party}
-    texts = {party: render_settings(tables[party]) for party in Party}
     parsed = {party: parse_settings(tables[party], folder, "the settings") for party in Party}
     authorities = {party: Identity.new_authority(f"qkdpost {party} {secrets.token_hex(4)}") for party in Party}
-    try:
+    with os_errors(f"cannot write to {folder}"):
         folder.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(dir=folder, prefix=".init-") as name:
             draft = Path(name)
             for party in Party:
                 (draft / party).mkdir(mode=0o700)
-                write_private(draft / party / "config.toml", texts[party].encode())
+                write_private(draft / party / "config.toml", render_settings(tables[party]).encode())
                 _certify(draft / party, party, hosts[party], authorities, isinstance(parsed[party].input, LiveInput))
             simulated = parsed[Party.ALICE].simulated
             create_pools({party: draft / party / "state" for party in Party}, pre_shared_bits, simulated)
             for party in Party:
                 (draft / party).rename(folder / party)
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
     return {party: _site(folder.absolute() / party, party, hosts[party], ports) for party in Party}
 
 
@@ -100,38 +97,32 @@ def _sae_id(party: Party) -> str:
     return f"{party}-client"
 
 
-def _service_port(party: Party, ports: Sequence[int]) -> int:
-    return ports[1 if party is Party.ALICE else 4]
+def site_ports(party: Party, ports: Sequence[int]) -> Sequence[int]:
+    """For gRPC, ETSI 014 and the dashboard."""
+    return ports[1:4] if party is Party.ALICE else ports[4:7]
 
 
-def dashboard_port(party: Party, ports: Sequence[int]) -> int:
-    return ports[3 if party is Party.ALICE else 6]
-
-
-def _dashboard_address(party: Party, host: str, ports: Sequence[int]) -> str:
+def _dashboard_address(host: str, port: int) -> str:
     """It has no login, so it stays on loopback until its operator says otherwise."""
-    return join_address(host if _is_loopback(host) else LOOPBACK, dashboard_port(party, ports))
-
-
-def _etsi_port(party: Party, ports: Sequence[int]) -> int:
-    return ports[2 if party is Party.ALICE else 5]
+    return join_address(host if _is_loopback(host) else LOOPBACK, port)
 
 
 def _table(party: Party, hosts: Mapping[Party, str], ports: Sequence[int], extra: RawSettings) -> dict[str, Any]:
     own = hosts[party]
+    grpc_port, etsi_port, dashboard_port = site_ports(party, ports)
     listen, local = (own, own) if _is_loopback(own) else ("::" if ":" in own else "0.0.0.0", LOOPBACK)
     table: RawSettings = {
         "link": {"address": join_address(listen, ports[0])}
         if party is Party.ALICE
         else {"address": join_address(hosts[Party.ALICE], ports[0]), "server_name": ALICE_SERVER_NAME},
-        "dashboard": {"address": _dashboard_address(party, own, ports)},
+        "dashboard": {"address": _dashboard_address(own, dashboard_port)},
         "service": {
-            "address": join_address(listen, _service_port(party, ports)),
-            "etsi_address": join_address(listen, _etsi_port(party, ports)),
+            "address": join_address(listen, grpc_port),
+            "etsi_address": join_address(listen, etsi_port),
             "peer_sae_id": _sae_id(party.peer),
         },
         "client": {
-            "address": join_address(local, _service_port(party, ports)),
+            "address": join_address(local, grpc_port),
             "certificate": f"clients/{_sae_id(party)}.crt",
             "private_key": f"clients/{_sae_id(party)}.key",
         },
@@ -144,10 +135,10 @@ def _certify(home: Path, party: Party, host: str, authorities: Mapping[Party, Id
     for name in ("tls", "clients"):
         (home / name).mkdir(mode=0o700)
     authority.save(home / "tls", "ca")
-    authority.issue(DAEMON_NAMES[party], [host, f"{party}.qkdpost", "localhost", LOOPBACK, "::1"]).save(
-        home / "tls", "daemon"
-    )
-    for name in [_sae_id(party), *[HARDWARE_CLIENT] * has_hardware]:
+    daemon = authority.issue(DAEMON_NAMES[party], [host, f"{party}.qkdpost", "localhost", LOOPBACK, "::1"])
+    daemon.save(home / "tls", "daemon")
+    clients = [_sae_id(party), HARDWARE_CLIENT] if has_hardware else [_sae_id(party)]
+    for name in clients:
         client = authority.issue(name)
         client.save(home / "clients", name)
         Register(home / "tls" / "register").add(client.certificate)
@@ -156,11 +147,12 @@ def _certify(home: Path, party: Party, host: str, authorities: Mapping[Party, Id
 
 def _site(home: Path, party: Party, host: str, ports: Sequence[int]) -> Site:
     sae_id = _sae_id(party)
+    grpc_port, etsi_port, dashboard_port = site_ports(party, ports)
     return Site(
         config=home / "config.toml",
-        address=join_address(host, _service_port(party, ports)),
-        dashboard_url=f"http://{_dashboard_address(party, host, ports)}/",
-        etsi_url=f"https://{join_address(host, _etsi_port(party, ports))}",
+        address=join_address(host, grpc_port),
+        dashboard_url=f"http://{_dashboard_address(host, dashboard_port)}/",
+        etsi_url=f"https://{join_address(host, etsi_port)}",
         sae_id=sae_id,
         certificate=home / "clients" / f"{sae_id}.crt",
         private_key=home / "clients" / f"{sae_id}.key",

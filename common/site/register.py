@@ -16,7 +16,7 @@ from typing import Literal
 from cryptography import x509
 
 from qkdpost.common.errors import InputError
-from qkdpost.common.files import write_private
+from qkdpost.common.files import os_errors, write_private
 from qkdpost.common.site.certificates import PEM, common_name, read_certificates
 
 ISSUED, REVOKED = ".crt", ".revoked"
@@ -79,7 +79,7 @@ class Register:
 
     def _write(self, name: str, data: bytes) -> None:
         """Durably: a revocation must outlast a power cut."""
-        try:
+        with os_errors(f"cannot write to {self.folder}"):
             self.folder.mkdir(mode=0o700, exist_ok=True)
             if not (self.folder / name).exists():
                 write_private(self.folder / name, data)
@@ -88,8 +88,6 @@ class Register:
                 os.fsync(folder)
             finally:
                 os.close(folder)
-        except OSError as error:
-            raise InputError(f"cannot write to {self.folder}: {error.strerror}") from None
 
 
 def is_revoked(files: tuple[str, ...]) -> bool:

@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from qkdpost.common.bb84 import KeyBasis
+from qkdpost.common.bb84 import MAX_USEFUL_ERROR_RATE, KeyBasis
 from qkdpost.common.link.endpoints import Tls
 from qkdpost.common.party import Party
 from qkdpost.common.security.budget import MAX_EPSILON, MIN_EPSILON, target_epsilon
@@ -54,7 +54,8 @@ class Security(Section):
         None, ge=MIN_EPSILON, le=MAX_EPSILON, description="Or its failure probability ε, where ζ = sqrt(ε(2 - ε))."
     )
     bound: Literal["strict", "published"] = Field(
-        "strict", description="`published` follows the paper's print, which is too generous; use it only to compare."
+        "strict",
+        description="`published` follows the paper as printed, which gives too much key; use it only to compare.",
     )
     parities: Literal["encrypted", "clear"] = Field(
         "encrypted", description="Pay for the parities from the pool, or send them openly and shorten the key."
@@ -73,12 +74,8 @@ class Security(Section):
     imperfections: Imperfections = Imperfections()
 
     @model_validator(mode="after")
-    def _one_target(self) -> Self:
-        target_epsilon(self.epsilon, self.zeta)
-        return self
-
-    @model_validator(mode="after")
-    def _intensities_fit(self) -> Self:
+    def _fit_together(self) -> Self:
+        target_epsilon(self.epsilon, self.zeta)  # raises if both are given
         if self.source == "decoy":
             self.imperfections.laser(self.intensities, self.intensity_probabilities)
         elif self.key_basis != "auto":
@@ -100,7 +97,9 @@ class Blocks(Section):
         le=MAX_BLOCK_DETECTIONS,
         description="The size of a block, the same on both sides. Blocks are smaller while the pool cannot pay for it.",
     )
-    expected_error_rate: Number = Field(0.04, ge=0, le=0.11, description="A guess, used until a block has shown it.")
+    expected_error_rate: Number = Field(
+        0.04, ge=0, le=MAX_USEFUL_ERROR_RATE, description="A guess, used until a block has shown it."
+    )
     reconciliation: Literal["auto", "cascade", "ldpc"] = Field(
         "auto", description="`auto` takes the method that leaves the most key. Alice's setting decides."
     )

@@ -4,10 +4,12 @@ import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from timeit import timeit
 
 import numpy as np
 
 from qkdpost.bench.prepared import ERROR_RATE, TRANSMITTANCE, flags
+from qkdpost.common.bb84 import MAX_USEFUL_ERROR_RATE
 from qkdpost.common.kernels import cpu
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.kernels.sifting import decode_stamps, encode_stamps
@@ -43,12 +45,7 @@ def measure(stage: str, bits: int, instruction_set: str) -> Measurement:
 
 
 def _timed(work: Callable[[], object]) -> Timed:
-    def run() -> float:
-        start = time.perf_counter()
-        work()
-        return time.perf_counter() - start
-
-    return run
+    return lambda: timeit(work, number=1)
 
 
 def _tag(bits: int) -> Timed:
@@ -78,22 +75,22 @@ def _reconcile(method: Method, bits: int) -> Timed:
     his = hers ^ flags(np.random.default_rng(0), bits, ERROR_RATE)
 
     def run() -> float:
-        task = Task((bits,), method, ERROR_RATE, 0.11, TAG_BITS, 0, bits, 1000, os.urandom(16))
+        task = Task((bits,), method, ERROR_RATE, MAX_USEFUL_ERROR_RATE, TAG_BITS, 0, bits, 1000, os.urandom(16))
         alice = AliceReconciler(task, hers)
-        seconds = -time.perf_counter()
+        seconds, start = 0.0, time.perf_counter()
         bob = BobReconciler(task, his)
         while not (bob.done and bob.corrected() == hers):
             if bob.done:
                 alice.resume()
                 bob.resume()
-            seconds += time.perf_counter()
+            seconds += time.perf_counter() - start
             parities = alice.parities()
-            seconds -= time.perf_counter()
+            start = time.perf_counter()
             answer = bob.answer(parities)
-            seconds += time.perf_counter()
+            seconds += time.perf_counter() - start
             alice.hear(answer)
-            seconds -= time.perf_counter()
-        return seconds + time.perf_counter()
+            start = time.perf_counter()
+        return seconds + time.perf_counter() - start
 
     return run
 

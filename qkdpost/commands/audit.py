@@ -35,14 +35,13 @@ def audit(
     for entry in entries:
         verb, word = ("took", "for") if entry["action"] == "take" else ("fetched", "from")
         for each in [key_id.lower()] if key_id else entry["key_ids"]:
-            print(
-                printable(f"{entry['time']}  {entry['client']} {verb} {each} {word} {entry['peer']} ({entry['via']})")
-            )
+            line = f"{entry['time']}  {entry['client']} {verb} {each} {word} {entry['peer']} ({entry['via']})"
+            print(printable(line))
 
 
 def _print_document(entries: Iterable[dict[str, Any]]) -> None:
     """A line at a time, as the log may be large."""
     print('{"requests": [', end="")
     for number, entry in enumerate(entries):
-        print("," * bool(number), json.dumps(entry), sep="\n", end="")
+        print("," if number else "", json.dumps(entry), sep="\n", end="")
     print("\n]}")

@@ -29,7 +29,8 @@ def bench(
     from qkdpost.common.kernels import cpu
 
     cpu.use(instruction_set)
-    sizes, measured, links = list(BLOCKS)[: 1 + large], [], []
+    sizes = list(BLOCKS) if large else [min(BLOCKS)]
+    measured, links = [], []
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
         for stage, bits in STAGES + [("amplify", size) for size in sizes]:
             err.print(f"measuring {stage}")

@@ -12,6 +12,7 @@ import typer
 
 from qkdpost.commands.options import Config, Json, err, out, print_json
 from qkdpost.common.errors import InputError, printable
+from qkdpost.common.files import os_errors
 
 if TYPE_CHECKING:
     from qkdpost.common.site.certificates import Identity
@@ -51,13 +52,11 @@ def issue(
     folder = (folder or (config if config.is_dir() else config.parent) / "clients").absolute()
     files = {"certificate": folder / f"{sae_id}.crt", "private_key": folder / f"{sae_id}.key"}
     client = _authority(settings, ca_key).issue(sae_id, life=timedelta(days))
-    try:
+    with os_errors(f"cannot write to {folder}"):
         for file in files.values():
             if file.exists():
                 raise InputError(f"{file} exists already, and was left as it is; give another folder with --out")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
     register = Register(settings.service.register_dir)
     register.add(client.certificate)  # first, so that none exists that cannot be revoked by name
     client.save(folder, sae_id)
@@ -137,7 +136,8 @@ def renew(
     else:
         authority = _authority(settings, ca_key)
     renewed = {}
-    for section in [settings.service, *[settings.link] * settings.link.tls]:
+    sections = [settings.service, settings.link] if settings.link.tls else [settings.service]
+    for section in sections:
         old = Identity.load(section.certificate, section.private_key)
         if old.certificate.issuer == authority.certificate.subject:
             renewed[section.certificate] = authority.renew(old, hosts, timedelta(days))

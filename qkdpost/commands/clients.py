@@ -34,10 +34,8 @@ def connect(target: str, certificate: Path | None, private_key: Path | None, ca:
         settings = load_settings(Path(target))
         target = (settings.client or settings.service).address
         if settings.client is not None:
-            certificate, private_key = (
-                certificate or settings.client.certificate,
-                private_key or settings.client.private_key,
-            )
+            certificate = certificate or settings.client.certificate
+            private_key = private_key or settings.client.private_key
         ca = ca or (settings.client or settings.service).ca
     if not (certificate and private_key and ca):
         raise InputError(f"to ask {target}, give --certificate, --private-key and --ca, or a site's config.toml")

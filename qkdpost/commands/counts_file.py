@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from qkdpost.commands.fields import validation_errors
+from qkdpost.commands.fields import validated
 from qkdpost.common.errors import InputError
 from qkdpost.common.security.budget import MAX_EPSILON, MIN_EPSILON, zeta_of
 from qkdpost.common.site.imperfections import Imperfections
@@ -69,9 +69,8 @@ def read_counts(path: Path) -> dict[str, Any]:
     figures = {name: _as_meant(value) for name, value in _figures(path).items()}
     declared = {field: figures.pop(name) for name, field in _IMPERFECTIONS.items() if name in figures}
     is_laser = "mu" in figures or "p" in figures or isinstance(figures.get("n_x"), list)
-    with validation_errors(lambda field: FILE_NAMES.get(field, field)):
-        Imperfections.model_validate(declared)
-        block = (_LaserBlock if is_laser else _PhotonBlock).model_validate(figures)
+    validated(Imperfections, declared, lambda field: FILE_NAMES.get(field, field))
+    block = validated(_LaserBlock if is_laser else _PhotonBlock, figures, lambda field: FILE_NAMES.get(field, field))
     arguments = block.model_dump(by_alias=True, exclude_none=True)
     arguments["leak_ec" if is_laser else "leaked_bits"] = math.ceil(arguments.pop("leak_ec"))
     if "kept" in arguments:

@@ -2,15 +2,18 @@
 
 import inspect
 import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import typer
 
 from qkdpost.common.errors import InputError
 
+if TYPE_CHECKING:
+    from pydantic import BaseModel
+
 Command = Callable[..., None]
+Model = TypeVar("Model", bound="BaseModel")
 
 # The options whose names are not those of their fields.
 _FLAGS = {
@@ -31,8 +34,8 @@ def flag_of(field: str) -> str:
     return _FLAGS.get(field, "--" + field.replace("_", "-"))
 
 
-def field_option(field: str, metavar: str, description: str) -> Any:
-    return typer.Option(flag_of(field), metavar=metavar, help=description)
+def option(metavar: str, description: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=description)
 
 
 def with_options_of(template: Command, command: Command) -> Command:
@@ -52,13 +55,12 @@ def given_fields(figures: Mapping[str, Any]) -> dict[str, Any]:
     return given | {name: given[name].replace(",", " ").split() for name in _LISTS if name in given}
 
 
-@contextmanager
-def validation_errors(name_of: Callable[[str], str]) -> Iterator[None]:
-    """Turns pydantic's report into one line, in the names that the user typed."""
+def validated(model: type[Model], fields: Mapping[str, Any], name_of: Callable[[str], str] = flag_of) -> Model:
+    """Pydantic's report becomes one line, in the names that the user typed."""
     from pydantic import ValidationError
 
     try:
-        yield
+        return model.model_validate(fields)
     except ValidationError as error:
         faults = []
         for fault in error.errors():

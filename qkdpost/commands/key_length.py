@@ -7,18 +7,16 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
-from qkdpost.commands.fields import flag_of, given_fields, validation_errors
+import qkdpost
+from qkdpost.commands.fields import flag_of, given_fields, validated
 from qkdpost.commands.imperfections import takes_imperfections
 from qkdpost.commands.options import Bound, Epsilon, Json, Zeta, count_option, err, out, print_json
 from qkdpost.commands.results import number_text, print_pairs, stop_without_key
 from qkdpost.common.errors import InputError
-
-if TYPE_CHECKING:
-    from qkdpost.planning import KeyLength
 
 _Count = int | None
 _OTHER_BASIS = str.maketrans("xz", "zx")
@@ -73,7 +71,8 @@ def key_length(
     if as_json:
         print_json(facts)
     if facts["key_bits"] and not facts["most_net_bits"]:
-        (err if as_json else out).print(
+        console = err if as_json else out
+        console.print(
             f"No key is gained: error correction costs at least {facts['least_correction_bits']:,} bits, which uses "
             f"up all {facts['key_bits']:,} bits of l."
         )
@@ -99,12 +98,9 @@ def _facts_of_file(file: Path, options: Mapping[str, Any]) -> dict[str, Any]:
 
 def _facts(figures: dict[str, Any], name_of: Callable[[str], str]) -> dict[str, Any]:
     """`figures` are the arguments of a key length, and beside them the fields of `Imperfections`."""
-    from qkdpost import planning
-
-    fields = {name: figures.pop(name) for name in planning.Imperfections.model_fields if name in figures}
-    with validation_errors(name_of):
-        declared = planning.Imperfections.model_validate(fields)
-    length_of = planning.decoy_key_length if "mu" in figures else planning.key_length
+    fields = {name: figures.pop(name) for name in qkdpost.Imperfections.model_fields if name in figures}
+    declared = validated(qkdpost.Imperfections, fields, name_of)
+    length_of = qkdpost.decoy_key_length if "mu" in figures else qkdpost.key_length
     try:
         length = length_of(**figures, imperfections=declared)
     except InputError as error:
@@ -116,7 +112,7 @@ def _facts(figures: dict[str, Any], name_of: Callable[[str], str]) -> dict[str, 
     return {"key_bits": length.key_bits} | gain | _length_facts(length)
 
 
-def _least_correction_bits(figures: Mapping[str, Any], length: KeyLength) -> int:
+def _least_correction_bits(figures: Mapping[str, Any], length: qkdpost.KeyLength) -> int:
     """The Shannon limit for the bits that are hashed, with each basis and intensity at its own error rate."""
     from qkdpost.common.security.counts import entropy
 
@@ -131,7 +127,7 @@ def _least_correction_bits(figures: Mapping[str, Any], length: KeyLength) -> int
     return math.ceil(sum(bits * entropy(min(errors, bits - errors) / bits) for bits, errors in parts if bits))
 
 
-def _length_facts(length: KeyLength) -> dict[str, Any]:
+def _length_facts(length: qkdpost.KeyLength) -> dict[str, Any]:
     facts: dict[str, Any] = asdict(length)
     del facts["receiver"]
     photons = facts.pop("photons", {})

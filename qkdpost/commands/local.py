@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+import qkdpost
 from qkdpost.commands.experiment import Distance, Source, simulation_of
-from qkdpost.commands.imperfections import imperfections_of, takes_imperfections
+from qkdpost.commands.fields import given_fields, validated
+from qkdpost.commands.imperfections import takes_imperfections
 from qkdpost.commands.inspect import BobMapOption, FormatOption, LayoutOption, MapOption, layout_from
 from qkdpost.commands.options import (
     NO_KEY,
@@ -30,7 +32,7 @@ from qkdpost.commands.options import (
 )
 from qkdpost.common.bb84 import MAX_USEFUL_ERROR_RATE
 from qkdpost.common.errors import InputError
-from qkdpost.common.files import write_private
+from qkdpost.common.files import os_errors, write_private
 from qkdpost.common.party import Party
 
 if TYPE_CHECKING:
@@ -85,7 +87,7 @@ def demo(
         raise InputError("--out is for a run that ends; with --serve, take keys with `qkdpost keys get`")
     if blocks is None and not serve:
         blocks = 1
-    security = _security(epsilon, zeta, parities, bound)
+    security = given_fields({"epsilon": epsilon, "zeta": zeta, "parities": parities, "bound": bound})
     if source == "single-photon" and distance_km is None:
         qber = DEMO_ERROR_RATE if qber is None else qber
         link: dict[str, Any] = {"kind": "simulated", "error_rate_x": qber, "error_rate_z": qber}
@@ -159,13 +161,15 @@ def distill(
         raise InputError(f"--intensities declares a laser, and --source {source} something else; give one of them")
     if key_basis != "auto" and not any(laser):
         raise InputError("--key-basis belongs to a decoy link; give --intensities and --probabilities, or leave it out")
-    declared: dict[str, Any] = {"imperfections": imperfections_of(figures).model_dump(exclude_defaults=True)}
+    security = given_fields({"epsilon": epsilon, "zeta": zeta, "parities": parities, "bound": bound})
+    imperfections = validated(qkdpost.Imperfections, given_fields(figures))
+    security["imperfections"] = imperfections.model_dump(exclude_defaults=True)
     if any(laser):
-        declared |= {"source": "decoy", "intensities": laser[0], "intensity_probabilities": laser[1]}
-        declared |= {"key_basis": key_basis}
+        security |= {"source": "decoy", "intensities": laser[0], "intensity_probabilities": laser[1]}
+        security |= {"key_basis": key_basis}
     else:
         likeliest = "single-photon" if alice.kind == "pulses" else "entangled"
-        declared |= {"source": source or likeliest, "source_is_assumed": source is None}
+        security |= {"source": source or likeliest, "source_is_assumed": source is None}
 
     records = check_pair(alice, bob)
     blocks = -(-records // MAX_FILE_BLOCK)
@@ -174,7 +178,7 @@ def distill(
     simulated = any(is_marked(path) for path in paths.values())
     tables: dict[Party, RawSettings] = {
         party: {
-            "security": _security(epsilon, zeta, parities, bound) | declared,
+            "security": security,
             "blocks": {"detections": detections, "reconciliation": reconciliation},
             "input": {
                 "kind": "file",
@@ -186,11 +190,6 @@ def distill(
         for party, path in paths.items()
     }
     _run(tables, MAX_USEFUL_ERROR_RATE, blocks, folder, as_json)
-
-
-def _security(epsilon: float | None, zeta: float | None, parities: str, bound: str) -> dict[str, Any]:
-    given = {"epsilon": epsilon, "zeta": zeta, "parities": parities, "bound": bound}
-    return {name: value for name, value in given.items() if value is not None}
 
 
 def _run(
@@ -215,9 +214,8 @@ def _run(
     else:
         out.print(bit_table(run.blocks), soft_wrap=False)
         if made_key and files:
-            out.print(
-                f"Wrote {len(run.keys[Party.ALICE]) // 8:,} bytes to each of {' and '.join(map(str, files.values()))}."
-            )
+            size = len(run.keys[Party.ALICE]) // 8
+            out.print(f"Wrote {size:,} bytes to each of {files[Party.ALICE]} and {files[Party.BOB]}.")
     for block in run.blocks:
         for warning in block.warnings:
             err.print(f"Block {block.block}, warning: {warning}.")
@@ -237,10 +235,8 @@ def _run(
 def _key_files(folder: Path) -> dict[Party, Path]:
     """Checked before the run, so that no key is made and then has nowhere to go."""
     files = {party: folder / f"{party}.key" for party in Party}
-    try:
+    with os_errors(f"cannot make the folder {folder}"):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
     for path in files.values():
         write_private(path, b"")
         path.unlink()
@@ -248,8 +244,10 @@ def _key_files(folder: Path) -> dict[Party, Path]:
 
 
 def _document(run: LocalRun) -> dict[str, object]:
-    daemons = {
-        party: {
+    blocks = [block.model_dump() for block in run.blocks]
+    document = {"blocks": blocks, "simulated": run.statuses[Party.ALICE].simulated}
+    for party, status in run.statuses.items():
+        document[party] = {
             "pool_bits_before": run.pre_shared_bits,
             "pool_bits_after": run.pool_bits[party],
             "available_bits": status.available_bits,
@@ -257,11 +255,4 @@ def _document(run: LocalRun) -> dict[str, object]:
             "input": status.input,
             "input_notes": status.input_notes,
         }
-        for party, status in run.statuses.items()
-    }
-    blocks = [block.model_dump() for block in run.blocks]
-    return {
-        "blocks": blocks,
-        "simulated": run.statuses[Party.ALICE].simulated,
-        **{str(p): d for p, d in daemons.items()},
-    }
+    return document

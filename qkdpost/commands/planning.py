@@ -7,18 +7,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+import qkdpost
 from qkdpost.commands.experiment import experiment_of, takes_experiment
 from qkdpost.commands.fields import flag_of
 from qkdpost.commands.options import Json, err, out, print_json
 from qkdpost.commands.results import number_text, print_pairs, stop_without_key
 from qkdpost.common.errors import InputError
-
-if TYPE_CHECKING:
-    from qkdpost.planning import Experiment, Plan
 
 MAX_SWEEP_POINTS = 1000  # some minutes
 # Ranges of these span decades, and so their points are spread evenly in the logarithm.
@@ -34,10 +32,8 @@ _SWEEPABLE = (
 @takes_experiment
 def plan(as_json: Json = False, **figures: Any) -> None:
     """Find the best bias and intensities for a link, and the key to expect."""
-    from qkdpost import planning
-
     experiment = experiment_of(figures)
-    best = planning.plan(experiment)
+    best = qkdpost.plan(experiment)
     if as_json:
         print_json(asdict(best))
     else:
@@ -57,7 +53,7 @@ def sweep(
     """Plan a link for each value of one option."""
     from rich.progress import track
 
-    from qkdpost import charts, planning
+    from qkdpost import charts
 
     words = {flag_of(field).removeprefix("--"): field for field in _SWEEPABLE}
     field = words.get(name, name)
@@ -70,11 +66,10 @@ def sweep(
     points = _points(values, field in _LOGARITHMIC)
     points = list(map(round, points)) if field == "detections" else points
     experiments = [experiment_of(figures | {field: point}) for point in points]
-    plans = list(
-        map(planning.plan, track(experiments, "planning", console=err, transient=True, disable=not err.is_terminal))
-    )
+    with_progress = track(experiments, "planning", console=err, transient=True, disable=not err.is_terminal)
+    plans = [qkdpost.plan(experiment) for experiment in with_progress]
 
-    rows = charts.plan_rows(field, points, plans)
+    rows = [{field: point} | asdict(each) for point, each in zip(points, plans, strict=True)]
     if as_json:
         print_json({"plans": rows})
     else:
@@ -83,12 +78,10 @@ def sweep(
         if csv:
             charts.write_csv(csv, rows)
         if plot:
-            axes = (
-                charts.Axis(field, field in _LOGARITHMIC and min(points) > 0),
-                charts.Axis("net key bits a second", field in ("distance_km", "loss_db")),
-            )
+            x = charts.Axis(field, field in _LOGARITHMIC and min(points) > 0)
+            y = charts.Axis("net key bits a second", field in ("distance_km", "loss_db"))
             curve = charts.Curve("", points, [each.bits_per_second for each in plans])
-            charts.draw(plot, charts.Chart(f"Key rate, {plans[0].source}", *axes, [curve]))
+            charts.draw(plot, charts.Chart(f"Key rate, {plans[0].source}", x, y, [curve]))
     stop_without_key("" if any(each.net_bits for each in plans) else "none of these plans gives any")
 
 
@@ -124,7 +117,7 @@ def _points(text: str, logarithmic: bool) -> list[float]:
     return [float(f"{point:.12g}") for point in spread(first, last, int(count))]
 
 
-def _described(experiment: Experiment, best: Plan) -> list[tuple[str, str]]:
+def _described(experiment: qkdpost.Experiment, best: qkdpost.Plan) -> list[tuple[str, str]]:
     from qkdpost.common.planning.fibre import transmittance
 
     costs = f"the papers', with f = {experiment.efficiency:g}" if experiment.efficiency else "the daemons'"
@@ -155,11 +148,11 @@ def _described(experiment: Experiment, best: Plan) -> list[tuple[str, str]]:
     return pairs
 
 
-def _imperfect(experiment: Experiment, best: Plan) -> list[tuple[str, str]]:
+def _imperfect(experiment: qkdpost.Experiment, best: qkdpost.Plan) -> list[tuple[str, str]]:
     """What the settings must declare for the daemons to do as planned, and the clicks that the key pays for."""
-    from qkdpost.planning import Imperfections
-
-    declared = experiment.model_dump(mode="json", include=set(Imperfections.model_fields), exclude_defaults=True)
+    declared = experiment.model_dump(
+        mode="json", include=set(qkdpost.Imperfections.model_fields), exclude_defaults=True
+    )
     if experiment.excess_dark_probability:
         declared["alice_p_x"] = round(best.p_x, 5)
     cross = f", {best.cross_x + best.cross_z:,} of them in both arms" if experiment.splitter_x_share else ""
@@ -169,8 +162,8 @@ def _imperfect(experiment: Experiment, best: Plan) -> list[tuple[str, str]]:
     ]
 
 
-def _print_sweep(name: str, points: list[float], plans: list[Plan]) -> None:
-    rows = [[name, "errors", "p_x", "net bits", "bits/s", "shortest", "intensities" * bool(plans[0].intensities)]]
+def _print_sweep(name: str, points: list[float], plans: list[qkdpost.Plan]) -> None:
+    rows = [[name, "errors", "p_x", "net bits", "bits/s", "shortest", "intensities" if plans[0].intensities else ""]]
     for point, each in zip(points, plans, strict=True):
         p_x, intensities = (f"{each.p_x:.3f}", " ".join(map(str, each.intensities))) if each.net_bits else ("-", "")
         sizes = map(number_text, (each.net_bits, each.bits_per_second, each.shortest_detections))

@@ -55,7 +55,8 @@ def serve_demo(table: RawSettings, as_json: bool) -> None:
                 if headline is None:
                     _announce(sites, as_json)
                 if (alice := statuses[Party.ALICE]).headline != headline:
-                    err.print(f"{time.strftime('%X')}  {alice.headline}" + f" ({alice.reason})" * bool(alice.reason))
+                    reason = f" ({alice.reason})" if alice.reason else ""
+                    err.print(f"{time.strftime('%X')}  {alice.headline}{reason}")
                     headline = alice.headline
                 for party, status in statuses.items():
                     _make_room(status, clients[party], clients[party.peer])

@@ -12,6 +12,7 @@ import typer
 
 from qkdpost.commands.options import Intensities, Json, Probabilities, count_option, numbers, out, print_json
 from qkdpost.common.errors import InputError
+from qkdpost.common.files import os_errors
 from qkdpost.common.party import Party
 from qkdpost.common.site.names import Format, RecordKind
 
@@ -79,7 +80,10 @@ def simulate(
     else:
         _feed(playback, sites, format)
         words = f"Fed {playback.detections:,} simulated detections. `qkdpost status` shows what becomes of them."
-    print_json(document) if as_json else out.print(words)
+    if as_json:
+        print_json(document)
+    else:
+        out.print(words)
 
 
 def _sites(configs: list[Path]) -> dict[Path, Settings]:
@@ -114,33 +118,18 @@ def _write_file(playback: Playback, party: Party, folder: Path, stem: str, named
 
     format = _format(playback, party, named)
     path = folder / f"{NAME_MARK}-{stem}.{'txt' if format == 'bits' else format}"
-    try:
+    with os_errors(f"cannot make the folder {folder}"):
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
     write_records(path, format, party, playback.chunks(party), MARK)
     return path
 
 
 def _feed(playback: Playback, sites: dict[Path, Settings], format: Format | None) -> None:
     """Both sides at once, since each daemon's spool may wait for the other's."""
-    from queue import SimpleQueue
-    from threading import Thread
+    from multiprocessing.pool import ThreadPool  # unlike an executor, it does not wait for the rest after an error
 
-    outcomes: SimpleQueue[Exception | None] = SimpleQueue()
-
-    def play(config: Path, settings: Settings) -> None:
-        try:
-            _feed_site(playback, config, settings, format)
-            outcomes.put(None)
-        except Exception as error:
-            outcomes.put(error)
-
-    for site in sites.items():
-        Thread(target=play, args=site, daemon=True).start()
-    for _ in sites:
-        if error := outcomes.get():
-            raise error
+    with ThreadPool(len(sites)) as threads:
+        list(threads.imap_unordered(lambda config: _feed_site(playback, config, sites[config], format), sites))
 
 
 def _feed_site(playback: Playback, config: Path, settings: Settings, named: Format | None) -> None:

@@ -41,7 +41,10 @@ def status(
         if watch:
             client.timeout = WATCH_TIMEOUT_SECONDS
             with suppress(KeyboardInterrupt):
-                _watch_on_screen(client) if out.is_terminal and not as_json else _watch_in_lines(client, as_json)
+                if out.is_terminal and not as_json:
+                    _watch_on_screen(client)
+                else:
+                    _watch_in_lines(client, as_json)
         elif as_json:
             print_json(client.status().model_dump())
         else:

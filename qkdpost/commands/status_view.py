@@ -70,7 +70,8 @@ def block_table(reports: Sequence[BlockReport], wrap: bool = True) -> Renderable
         table.add_column(name, justify="right", no_wrap=True)
     table.add_column("outcome", no_wrap=not wrap, ratio=1)
     for report in reports:
-        outcome = "key" + " (simulated)" * report.simulated if report.outcome == "key" else f"aborted: {report.reason}"
+        key = "key (simulated)" if report.simulated else "key"
+        outcome = key if report.outcome == "key" else f"aborted: {report.reason}"
         table.add_row(
             str(report.block),
             time.strftime("%X", time.localtime(report.finished_at)),
@@ -89,7 +90,7 @@ def _rows(status: Status, reports: Sequence[BlockReport]) -> list[tuple[str, str
         rows.append(("net key rate", f"{now}{status.net_bits_per_second:,.0f} bit/s over the last ten blocks"))
     if reports:
         last = reports[-1]
-        apart = f" (X {_percent(last.error_rate_x)}, Z {_percent(last.error_rate_z)})" * (last.errors_x is not None)
+        apart = "" if last.errors_x is None else f" (X {_percent(last.error_rate_x)}, Z {_percent(last.error_rate_z)})"
         trend = _sparkline([report.error_rate for report in reports])
         rows += [("error rate", f"{_percent(last.error_rate)}{apart}"), ("  by block", trend)]
     rows += [

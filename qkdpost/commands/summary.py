@@ -39,7 +39,7 @@ def bit_table(blocks: Sequence[BlockReport]) -> Group:
     def total(name: str, among: Sequence[BlockReport] = good) -> int:
         return sum(getattr(block, name) or 0 for block in among)
 
-    title = f"Where the bits went: {len(good)} of {len(blocks)} block{'s' * (len(blocks) != 1)} gave key"
+    title = f"Where the bits went: {len(good)} of {len(blocks)} {'block' if len(blocks) == 1 else 'blocks'} gave key"
     table = Table(box=box.SIMPLE_HEAD, title=title, title_justify="left", title_style="bold")
     table.add_column()
     table.add_column("bits", justify="right", no_wrap=True)

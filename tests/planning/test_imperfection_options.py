@@ -2,7 +2,8 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from qkdpost.commands.imperfections import imperfections_of, takes_imperfections
+from qkdpost.commands.fields import given_fields, validated
+from qkdpost.commands.imperfections import takes_imperfections
 from qkdpost.common.errors import InputError
 from qkdpost.common.site.imperfections import Imperfections
 
@@ -12,6 +13,10 @@ def _options(line):
     app.command()(takes_imperfections(lambda **figures: seen.update(figures)))
     assert CliRunner().invoke(app, line).exit_code == 0
     return seen
+
+
+def imperfections_of(options):
+    return validated(Imperfections, given_fields(options))
 
 
 def test_every_field_is_an_option():

@@ -6,9 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from qkdpost import charts
+from qkdpost import Experiment, charts, plan, sweep
 from qkdpost.common.planning.search import pattern_search
-from qkdpost.planning import Experiment, plan, sweep
 
 SOURCES = ["single-photon", "decoy", "one-decoy"]
 

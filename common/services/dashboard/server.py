@@ -7,6 +7,7 @@ import asyncio
 import ipaddress
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from contextlib import asynccontextmanager, closing
+from functools import partial
 from importlib import resources
 from pathlib import PurePath
 
@@ -138,14 +139,11 @@ def is_our_host(header: str, host_names: Collection[str]) -> bool:
 def _static_routes() -> dict[str, Handler]:
     """Read once, so that no request opens a file, and an upgrade never mixes a new page with an old daemon."""
 
-    def serve(body: bytes, content_type: str) -> Handler:
-        async def handler(request: web.Request) -> web.Response:
-            return web.Response(body=body, content_type=content_type, charset="utf-8")
-
-        return handler
+    async def serve(body: bytes, content_type: str, request: web.Request) -> web.Response:
+        return web.Response(body=body, content_type=content_type, charset="utf-8")
 
     return {
-        "/" if file.name == "index.html" else f"/static/{file.name}": serve(file.read_bytes(), content_type)
+        "/" if file.name == "index.html" else f"/static/{file.name}": partial(serve, file.read_bytes(), content_type)
         for file in resources.files(__package__).joinpath("static").iterdir()
         if (content_type := CONTENT_TYPES.get(PurePath(file.name).suffix))
     }

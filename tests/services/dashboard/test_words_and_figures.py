@@ -2,12 +2,14 @@
 
 import csv
 import io
+from importlib import resources
 from typing import get_args
 
 import pytest
 from rich.console import Console
 
 from qkdpost.commands.status_view import block_table
+from qkdpost.common.bb84 import MAX_USEFUL_ERROR_RATE
 from qkdpost.common.errors import InputError
 from qkdpost.common.party import Party
 from qkdpost.common.pool.state import Lane, LaneState, PoolState
@@ -85,6 +87,11 @@ def test_the_terminal_gets_neither_markup_nor_control_codes():
 def test_the_status_has_the_same_fields_on_the_wire():
     assert set(Status.model_fields) == set(wire.Status.DESCRIPTOR.fields_by_name)
     assert wire.Status(input={"frequency_difference_ppb": -5}).input["frequency_difference_ppb"] == -5
+
+
+def test_the_page_has_the_same_limit_of_the_error_rate():
+    script = resources.files("qkdpost.common.services.dashboard").joinpath("static/blocks.js").read_text()
+    assert f"MAX_USEFUL_ERROR_RATE = {MAX_USEFUL_ERROR_RATE};" in script
 
 
 def test_the_dashboard_stays_on_loopback_on_a_link_between_hosts(tmp_path):

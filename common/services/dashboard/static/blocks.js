@@ -5,7 +5,7 @@ import { byId, html, show, width } from "./dom.js";
 import { UNKNOWN, capital, clock, count, percent, scaled, small } from "./format.js";
 
 const TABLE_BLOCKS = 9;
-export const NO_KEY_ERROR_RATE = 0.11;
+export const MAX_USEFUL_ERROR_RATE = 0.11; // as in common/bb84.py; a test holds the two equal
 const NO_BLOCK = "No block has ended yet.";
 
 export function basisRate(block, basis) {
@@ -13,6 +13,7 @@ export function basisRate(block, basis) {
   return errors === null || !sifted ? null : errors / sifted;
 }
 
+const shortPercent = (rate) => `${Number((100 * rate).toPrecision(3))}%`;
 const gain = (block) => block.net_bits - block.lost_bits;
 const gaveKey = (block) => block.outcome === "key";
 
@@ -28,7 +29,7 @@ export function showCharts(blocks, span) {
     series: [
       { name: "net", shape: "circle", line: true, area: true, points: ratePoints(true) },
       // What an abort cost is in the table. Here, two that end together would dwarf all else.
-      { name: "aborted", shape: "cross", points: ratePoints(false).map(([time, rate]) => [time, rate && 0]) },
+      { name: "aborted", shape: "cross", points: ratePoints(false).map(([t, rate]) => [t, rate === null ? null : 0]) },
     ],
     tick: (value) => (value ? scaled(value, "bit/s").join(" ") : "0"),
     summary: `The net key rate of the last ${rates.length} blocks. Blocks as CSV has the figures.`,
@@ -47,8 +48,8 @@ export function showCharts(blocks, span) {
   show("error-legend", series.map((each) => html("li", {}, swatch(each), each.words)));
   drawChart("error-chart", {
     series,
-    tick: (value) => `${Number((100 * value).toPrecision(3))}%`,
-    limit: { value: NO_KEY_ERROR_RATE, words: "11% in both bases leaves no key" },
+    tick: shortPercent,
+    limit: { value: MAX_USEFUL_ERROR_RATE, words: `${shortPercent(MAX_USEFUL_ERROR_RATE)} in both bases leaves no key` },
     summary: `The error rate of the last ${shown.length} blocks. Blocks as CSV has the figures.`,
     empty: blocks.length ? "No block got far enough to show it." : NO_BLOCK,
   });
@@ -87,8 +88,15 @@ export function showBlock(block) {
       style: { marginLeft: width(from, block.detections), width: width(size, block.detections) },
     })),
     html("td", {}, count(figure))));
-  const stage = (name, size, kind = "stage") => add(kind, name, 0, (level = size), size);
-  const loss = (name, size) => size > 0 && add("loss", name, (level -= size), size, -size);
+  function stage(name, size, kind = "stage") {
+    level = size;
+    add(kind, name, 0, size, size);
+  }
+  function loss(name, size) {
+    if (size <= 0) return;
+    level -= size;
+    add("loss", name, level, size, -size);
+  }
 
   stage("Detections", block.detections);
   if (block.sifted_bits) {

@@ -1,6 +1,6 @@
 // What the page draws from the status: the state, the figures, the pool, the input and the ledger.
 
-import { NO_KEY_ERROR_RATE, basisRate } from "./blocks.js";
+import { MAX_USEFUL_ERROR_RATE, basisRate } from "./blocks.js";
 import { byId, html, show, width } from "./dom.js";
 import { UNKNOWN, ago, bits, capital, clock, count, day, label, percent, scaled, small } from "./format.js";
 
@@ -77,7 +77,7 @@ function showTiles(status, blocks, now) {
   const target = [`ζ ${small(status.zeta)},`, `ε ${small(status.epsilon)}`];
   show("tiles",
     tile("Net key rate", rate ? (makesKey ? rate : ["0", "bit/s"]) : [UNKNOWN], rate ? rateNote : "needs two blocks"),
-    tile("Error rate", [percent(errorRate)], errorNote(newest), errorRate > NO_KEY_ERROR_RATE ? "error" : ""),
+    tile("Error rate", [percent(errorRate)], errorNote(newest), errorRate > MAX_USEFUL_ERROR_RATE ? "error" : ""),
     tile("Blocks with key", [count(status.blocks_committed)],
       newestKey ? `the newest ended ${ago(now - newestKey.finished_at)}` : `none ${status.blocks_committed ? "of late" : "yet"}`),
     tile("Aborted blocks", [count(status.blocks_aborted)],
