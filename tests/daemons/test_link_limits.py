@@ -65,10 +65,12 @@ async def test_idle_callers_cannot_keep_the_peer_out(address):
 
 
 async def test_another_protocol_version_is_named(address):
+    ours = admission.PROTOCOL_VERSION
+
     async def newer(stream, keep):
-        await stream.send(admission.CHALLENGE.pack(admission.MAGIC, admission.PROTOCOL_VERSION + 1, bytes(16), b""))
+        await stream.send(admission.CHALLENGE.pack(admission.MAGIC, ours + 1, bytes(16), b""))
         await stream.receive(100)
 
     async with listen(address, None, newer), dial(address, None, None) as stream:
-        with pytest.raises(Refused, match="protocol version 2, and this one 1"):
+        with pytest.raises(Refused, match=f"protocol version {ours + 1}, and this one {ours}"):
             await admission.admit(stream, Party.BOB, "00" * 16, b"secret")
