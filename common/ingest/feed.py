@@ -18,6 +18,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from qkdpost.common.records.chunks import Chunk, cut, record_count
+from qkdpost.common.records.source import InputStatus
 from qkdpost.common.site.names import RecordKind
 
 
@@ -39,7 +40,7 @@ class Piece:
         return Piece(position, self.run, cut(self.chunk, position - self.position, record_count(self.chunk)))
 
 
-class Feed(ABC):
+class Feed(InputStatus, ABC):
     kind: RecordKind
     start: int
     """The first position that is not dropped."""
@@ -64,14 +65,3 @@ class Feed(ABC):
     @abstractmethod
     async def drop(self, position: int, note: bytes | None = None) -> None:
         """Durably gives up all records before `position`, and in the same step replaces the note, if one is given."""
-
-    def counters(self) -> dict[str, int]:
-        """A source adds these to its own."""
-        return {}
-
-    def trouble(self) -> str:
-        return ""
-
-    def notes(self) -> list[str]:
-        """What the readers left out or guessed."""
-        return []

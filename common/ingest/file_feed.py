@@ -27,8 +27,6 @@ class FileFeed(Feed):
         chunks: Iterable[tuple[int, Chunk]],
         database: InputDatabase | None = None,
         first: int = 0,
-        notes: Callable[[], list[str]] = list,
-        counters: Callable[[], dict[str, int]] = dict,
     ) -> None:
         self.kind = kind
         self.start = max(first, database.get("start", 0)) if database else first
@@ -38,9 +36,6 @@ class FileFeed(Feed):
         self._database = database
         self._window: deque[Piece] = deque()
         self._bytes = 0
-        self._trouble = ""
-        self._notes = notes
-        self._counters = counters
         self._busy: asyncio.Future[Any] | None = None
 
     @property
@@ -48,30 +43,21 @@ class FileFeed(Feed):
         return self._bytes >= WINDOW_BYTES
 
     async def read(self, position: int, wait_seconds: float | None = None) -> Piece | None:
-        await self._idle()
+        await self._wait_for_work()
         position = max(position, self.start)
         while position >= self.stop and not (self.ended or self.full):
-            await self._do(self._advance)
+            await self._run(self._advance)
         return next((piece.since(position) for piece in self._window if piece.stop > position), None)
 
     async def drop(self, position: int, note: bytes | None = None) -> None:
-        await self._idle()
-        await self._do(self._drop, max(min(position, self.stop), self.start), self.note if note is None else note)
+        await self._wait_for_work()
+        await self._run(self._drop, max(min(position, self.stop), self.start), self.note if note is None else note)
 
-    def counters(self) -> dict[str, int]:
-        return self._counters()
-
-    def trouble(self) -> str:
-        return self._trouble
-
-    def notes(self) -> list[str]:
-        return self._notes()
-
-    async def _do(self, work: Callable[..., None], *args: Any) -> None:
+    async def _run(self, work: Callable[..., None], *args: Any) -> None:
         self._busy = asyncio.ensure_future((self._database.run if self._database else asyncio.to_thread)(work, *args))
         await asyncio.shield(self._busy)
 
-    async def _idle(self) -> None:
+    async def _wait_for_work(self) -> None:
         """The work of a call that was cancelled still goes on."""
         if self._busy and not self._busy.done():
             await asyncio.wait([self._busy])

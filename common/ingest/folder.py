@@ -26,6 +26,7 @@ from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.intake import FILE, Intake
 from qkdpost.common.ingest.known_files import FileCheck
 from qkdpost.common.records.chunks import Chunk, Dense, Sparse
+from qkdpost.common.records.source import InputStatus
 from qkdpost.common.site.inputs import FolderInput
 
 log = structlog.get_logger()
@@ -38,14 +39,14 @@ HEAD_BYTES = 2**16  # a file that still begins with these has grown, and is read
 
 
 @dataclass
-class _Sighting:
+class _WatchedFile:
     state: tuple[int, int]  # the size, and the time of the last change
     since: float
     origin: str
     refused: bool = False
 
 
-class _Series(BaseModel):
+class _Numbering(BaseModel):
     """Where the numbers stand, for files that have none of their own and go on from one another."""
 
     name: str = ""
@@ -54,109 +55,108 @@ class _Series(BaseModel):
     next_pulse: int = 0
 
     def first_pulse(self, name: str, origin: str) -> int:
-        return self.newest_first_pulse if origin == self.newest_origin else self.next_pulse * (name == self.name)
+        if origin == self.newest_origin:
+            return self.newest_first_pulse
+        return self.next_pulse if name == self.name else 0
 
 
-class Watcher:
+class FolderReader(InputStatus):
     def __init__(self, settings: FolderInput, intake: Intake, database: InputDatabase) -> None:
         self._settings = settings
         self._intake = intake
         self._database = database
-        self._series = _Series.model_validate_json(database.get("series", "{}"))
-        self._seen: dict[Path, _Sighting] = {}
+        self._numbering = _Numbering.model_validate_json(database.get("series", "{}"))
+        self._files: dict[Path, _WatchedFile] = {}
         self._files_read = 0
-        self._trouble = ""
 
     def counters(self) -> dict[str, int]:
         return {"files_read": self._files_read}
 
-    def trouble(self) -> str:
-        return self._trouble
-
     async def run(self) -> NoReturn:
         while True:
             try:
-                await self._look()
+                await self._read_new_files()
             except OSError as error:
                 self._trouble = f"cannot read {error.filename or self._settings.path}: {error.strerror}"
             except StoreError as error:
                 self._trouble = str(error)
                 await asyncio.sleep(RETRY_SECONDS)
-            await asyncio.sleep(POLL_SECONDS + FILE_SECONDS * len(self._seen))
+            await asyncio.sleep(POLL_SECONDS + FILE_SECONDS * len(self._files))
 
-    async def _look(self) -> None:
-        self._seen = await asyncio.to_thread(self._scan)
+    async def _read_new_files(self) -> None:
+        self._files = await asyncio.to_thread(self._scan)
         finished = await self._database.run(self._finished)
-        now, trouble, broken_series = time.monotonic(), "", set()
-        for path, sighting in self._seen.items():
-            if finished.get(sighting.origin) == sighting.state[0]:
+        now, trouble, refused_names = time.monotonic(), "", set()
+        for path, file in self._files.items():
+            if finished.get(file.origin) == file.state[0]:
                 continue
-            if _series_of(path) in broken_series:
+            if _name_without_digits(path) in refused_names:
                 trouble = f"{path} goes on from a file that was refused, and waits until that is mended"
                 continue
-            if not sighting.refused:
-                if now - sighting.since < self._settings.settle_seconds or _is_being_written(path):
+            if not file.refused:
+                if now - file.since < self._settings.settle_seconds or _is_being_written(path):
                     trouble = f"{path} is still being written"
                     break
                 self._trouble = ""
                 try:
-                    await self._take(path, sighting)
+                    await self._take(path, file)
                 except (InputError, OSError) as error:
-                    sighting.refused = True
+                    file.refused = True
                     self._intake.refuse(str(error) if str(path) in str(error) else f"{path}: {error}")
-            if sighting.refused and self._settings.continued:
-                broken_series.add(_series_of(path))
+            if file.refused and self._settings.continued:
+                refused_names.add(_name_without_digits(path))
         self._trouble = printable(trouble)
 
-    async def _take(self, path: Path, sighting: _Sighting) -> None:
-        expected, origin, series = self._intake.expected, sighting.origin, self._series
-        expected.check_mark(is_marked(path))
-        recording = await asyncio.to_thread(open_records, path, expected.party, self._settings.layout)
-        self._intake.others.check_age(str(path), sighting.state[1])
+    async def _take(self, path: Path, file: _WatchedFile) -> None:
+        required, origin, numbering = self._intake.required, file.origin, self._numbering
+        required.check_mark(is_marked(path))
+        recording = await asyncio.to_thread(open_records, path, required.party, self._settings.layout)
+        self._intake.others.check_age(str(path), file.state[1])
         await self._intake.admit(await asyncio.to_thread(FileCheck, recording, self._settings.layout))
         continued = self._settings.continued and not recording.numbered and recording.kind != "time-tags"
-        first = series.first_pulse(_series_of(path), origin) if continued else 0
+        first = numbering.first_pulse(_name_without_digits(path), origin) if continued else 0
         chunks = (_renumbered(chunk, first) for chunk in recording.chunks())
         count, repeated = await self._intake.put_all(recording, chunks, origin)
         if continued and repeated < count:
             stop = first + count + recording.skipped_rows()
-            series = _Series(name=_series_of(path), newest_origin=origin, newest_first_pulse=first, next_pulse=stop)
-        await self._database.run(self._finish, sighting, series)
+            numbering = _Numbering(
+                name=_name_without_digits(path), newest_origin=origin, newest_first_pulse=first, next_pulse=stop
+            )
+        await self._database.run(self._finish, file, numbering)
         self._files_read += 1
         log.info("read a file", file=printable(path.name), records=count)
-        if self._settings.delete and self._state(path) == sighting.state:
+        if self._settings.delete and self._state(path) == file.state:
             await asyncio.to_thread(self._delete, path)
 
     def _finished(self) -> dict[str, int]:
         """The size that each file had when it was read to its end, or 0. Files that are gone are forgotten."""
-        db, present = self._database.sql, {sighting.origin for sighting in self._seen.values()}
+        db, present = self._database.sql, {file.origin for file in self._files.values()}
         with self._database.transaction():
             sizes = dict(db.execute("SELECT name, done FROM origins WHERE name GLOB ?", (f"{FILE}*",)))
             db.executemany("DELETE FROM origins WHERE name = ?", zip(sizes.keys() - present))
         return sizes
 
-    def _finish(self, sighting: _Sighting, series: _Series) -> None:
+    def _finish(self, file: _WatchedFile, numbering: _Numbering) -> None:
         with self._database.transaction():
             self._database.sql.execute(
                 "INSERT INTO origins VALUES (?, 0, ?) ON CONFLICT (name) DO UPDATE SET done = excluded.done",
-                (sighting.origin, sighting.state[0]),
+                (file.origin, file.state[0]),
             )
-            self._database.set(series=series.model_dump_json())
-        self._series = series
+            self._database.set(series=numbering.model_dump_json())
+        self._numbering = numbering
 
-    def _scan(self) -> dict[Path, _Sighting]:
-        seen = {}
+    def _scan(self) -> dict[Path, _WatchedFile]:
+        files = {}
         for path in sorted(self._settings.path.iterdir(), key=_by_name):
             if path.name.startswith(".") or path.name.endswith(DRAFT_ENDINGS) or not path.match(self._settings.pattern):
                 continue
             with suppress(FileNotFoundError):
                 if (state := self._state(path))[0]:
-                    known = self._seen.get(path)
-                    unchanged = known is not None and known.state == state
-                    seen[path] = (
-                        known if known and unchanged else _Sighting(state, time.monotonic(), _origin(path, state))
-                    )
-        return seen
+                    file = self._files.get(path)
+                    if file is None or file.state != state:
+                        file = _WatchedFile(state, time.monotonic(), _origin(path, state))
+                    files[path] = file
+        return files
 
     def _parts(self, path: Path) -> list[Path]:
         """An ID900's recording is a folder, with a file for each channel."""
@@ -191,7 +191,7 @@ def _by_name(path: Path) -> list[str]:
     return [part.zfill(32) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)]
 
 
-def _series_of(path: Path) -> str:
+def _name_without_digits(path: Path) -> str:
     return printable(re.sub(r"\d+", "", path.name))
 
 

@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 
 from qkdpost.common.errors import InputError
 from qkdpost.common.formats import Layout, Recording, open_records
+from qkdpost.common.formats.origin import Origin
 from qkdpost.common.formats.recording import Reading
 from qkdpost.common.ingest.database import InputDatabase
-from qkdpost.common.ingest.fingerprints import FINE, MIN_HEAD_BITS, Fingerprints, Hashes, Memory, fingerprint
+from qkdpost.common.ingest.fingerprints import FINE, MIN_HEAD_BITS, Fingerprints, Hashes, OwnFingerprints, fingerprint
 from qkdpost.common.ingest.other_links import SURE_RECORDS, OtherLinks
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.records.chunks import Chunk, Dense, TimeTags, cut, record_count
@@ -39,11 +40,11 @@ class FileCheck:
         self._alone = _hashes(identities)
         self._with_filter = _hashes([identity + kept for identity in identities])
 
-    def admit(self, database: InputDatabase, memory: Memory, others: OtherLinks) -> None:
+    def admit(self, database: InputDatabase, own: OwnFingerprints, others: OtherLinks) -> None:
         """For the database's thread. Remembers the file before any record of it is used, or raises InputError."""
 
-        def known(hashes: Hashes) -> NDArray[np.bool]:
-            return memory.holds(hashes) | others.holds(hashes)
+        def known(hashes: Hashes) -> bool:
+            return bool(own.spacing_of(hashes) or others.spacing_of(hashes))
 
         refusal = InputError(
             f"{self._recording.name} was read before with other rows or events left out, under another layout or an "
@@ -51,17 +52,19 @@ class FileCheck:
             "new recording"
         )
         # The first release had no filters, and left only the fingerprints of all records.
-        if not known(self._alone).any() and known(self._unfiltered_fingerprints()).any() and self._is_filtered():
+        if not known(self._alone) and known(self._unfiltered_fingerprints()) and self._is_filtered():
             raise refusal
-        with others.excluded() as note, database.transaction():
-            if np.any(known(self._alone) & ~known(self._with_filter)):
-                raise refusal
-            if len(self._start) < MIN_HEAD_BITS:  # so few bits could be guessed from their hash
+        with others.locked_lists() as commit_lists, database.transaction():
+            for alone, with_filter in zip(self._alone, self._with_filter, strict=True):
+                if known(np.array([alone])) and not known(np.array([with_filter])):
+                    raise refusal
+            # Fewer records could be guessed from their hash. The first hash is that of the bytes.
+            if len(self._start) < MIN_HEAD_BITS or own.spacing_of(self._alone[:1]):
                 return
-            hashes = np.append(self._alone, self._with_filter)
-            new = Fingerprints((hashes[:0], hashes[:0], hashes[~memory.holds(hashes)]), Bits.zeros(0), 0)
-            note(memory.save(new))
-        memory.add(new)
+            new = np.append(self._alone, self._with_filter)
+            found = Fingerprints((new[:0], new[:0], new), Bits.zeros(0), 0)
+            commit_lists(own.save(found))
+        own.add(found)
 
     def _chunks(self, unfiltered: bool) -> Iterator[Chunk]:
         """Up to the first fault. A row that is flagged may hold any filler, and other faults are reported later."""
@@ -82,7 +85,7 @@ class FileCheck:
     def _unfiltered_fingerprints(self) -> Hashes:
         detectors = self._unfiltered_start
         clicks = TimeTags(np.zeros(len(detectors), np.int64), detectors)  # times and numbers are never hashed
-        return np.concatenate(fingerprint(clicks, Bits.zeros(0), FINE, opens=True).tiers)
+        return fingerprint(clicks, Bits.zeros(0), FINE, is_start=True).hashes
 
     def _is_filtered(self) -> bool:
         if not np.array_equal(self._start, self._unfiltered_start):
@@ -91,14 +94,11 @@ class FileCheck:
         return kept != whole
 
     def _digest(self) -> bytes:
-        digest = b""
+        digest = hashlib.sha256()
         for path in self._recording.paths:
-            try:
-                with path.open("rb") as file:
-                    digest += hashlib.file_digest(file, "sha256").digest()
-            except OSError as error:
-                raise InputError(f"cannot read {path}: {error.strerror}") from None
-        return digest
+            for block in Origin(str(path), path).blocks():
+                digest.update(block)
+        return digest.digest()
 
 
 def _hashes(contents: list[bytes]) -> Hashes:

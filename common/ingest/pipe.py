@@ -17,6 +17,7 @@ from qkdpost.common.errors import InputError, StoreError, Unreachable
 from qkdpost.common.formats import open_stream
 from qkdpost.common.formats.simulated import SEARCHED_BYTES, opens_with_mark
 from qkdpost.common.ingest.intake import STREAM, Intake
+from qkdpost.common.records.source import InputStatus
 from qkdpost.common.site.inputs import PipeInput
 
 POLL_SECONDS = 0.1  # how soon a blocked read notices that the daemon stops
@@ -24,7 +25,7 @@ LINGER_SECONDS = 0.05  # small writes are gathered, since each chunk costs a wri
 DRAIN_BYTES = 2**20
 
 
-class _Reading(io.RawIOBase):
+class _PipeStream(io.RawIOBase):
     """Blocks like a file, until it is `stopped`."""
 
     def __init__(self, descriptor: int) -> None:
@@ -51,49 +52,46 @@ class _Reading(io.RawIOBase):
             pass
 
 
-class PipeReader:
+class PipeReader(InputStatus):
     def __init__(self, settings: PipeInput, intake: Intake) -> None:
         self._path = settings.path
         self._name = str(settings.path or "standard input")
         self._layout = settings.layout
         self._intake = intake
         self._streams_read = 0
-        self._trouble = ""
         self._descriptor = _open_fifo(settings.path) if settings.path else os.dup(sys.stdin.fileno())
 
     def counters(self) -> dict[str, int]:
         return {"streams_read": self._streams_read}
 
-    def trouble(self) -> str:
-        return self._trouble
-
     async def run(self) -> NoReturn:
         while True:
-            reading = _Reading(self._descriptor)
+            stream = _PipeStream(self._descriptor)
             try:
-                await self._take(reading)
+                await self._take(stream)
             finally:
-                reading.stopped = True
-            self._streams_read += bool(reading.head)
+                stream.stopped = True
+            if stream.head:
+                self._streams_read += 1
             if self._path is None:
                 self._trouble = "standard input has ended"
                 await asyncio.Event().wait()
             else:  # opened before it is closed, so that the next writer never finds it without a reader
                 self._descriptor = _open_fifo(self._path)
-                os.close(reading.descriptor)
+                os.close(stream.descriptor)
 
-    async def _take(self, reading: _Reading) -> None:
-        expected = self._intake.expected
+    async def _take(self, stream: _PipeStream) -> None:
+        required = self._intake.required
         try:
-            stream = cast(IO[bytes], reading)
-            recording = await asyncio.to_thread(open_stream, stream, self._name, expected.party, self._layout)
-            expected.check_mark(opens_with_mark(reading.head))
+            file = cast(IO[bytes], stream)
+            recording = await asyncio.to_thread(open_stream, file, self._name, required.party, self._layout)
+            required.check_mark(opens_with_mark(stream.head))
             await self._intake.put_all(recording, recording.chunks(), STREAM + uuid.uuid4().hex)
         except (InputError, StoreError) as error:
-            if reading.head:
+            if stream.head:
                 reason = str(error) if self._name in str(error) else f"{self._name}: {error}"
                 self._intake.refuse(f"{reason}; the rest is dropped until the writer closes the pipe")
-            await asyncio.to_thread(reading.drain)
+            await asyncio.to_thread(stream.drain)
 
 
 def write_pipe(path: Path, blocks: Iterable[bytes]) -> None:

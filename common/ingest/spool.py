@@ -13,7 +13,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import structlog
@@ -23,21 +23,16 @@ from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.feed import Feed, Piece
 from qkdpost.common.kernels.bits import Bits, word_count
 from qkdpost.common.records.chunks import Chunk, Dense, Records, Sparse, TimeTags, cut, record_count, size_bytes
+from qkdpost.common.records.source import InputStatus
 from qkdpost.common.site.names import RecordKind
 
 T = TypeVar("T")
 log = structlog.get_logger()
 
-DEFAULT_CAPACITY_BYTES = 2**30
 PIECE_BYTES = 2**22  # a piece that is partly used is written again without that part, so pieces stay small
 DISK_BLOCK_BYTES = 4096  # what the smallest file takes; counting it also bounds the number of files
 HEADER = struct.Struct("<BB6xQQ")  # the form, the number of columns, the number of records, the first pulse
 SIFTED, DENSE, SPARSE, TIME_TAGS = range(4)
-
-
-class Observed(Protocol):
-    def counters(self) -> dict[str, int]: ...
-    def trouble(self) -> str: ...
 
 
 class Entry(NamedTuple):
@@ -49,18 +44,16 @@ class Entry(NamedTuple):
 
 
 class Spool(Feed):
-    """It overshoots its capacity by one `append` at most."""
+    """It overshoots its capacity by one `store` at most."""
 
-    def __init__(self, database: InputDatabase, kind: RecordKind, capacity_bytes: int = DEFAULT_CAPACITY_BYTES) -> None:
+    def __init__(self, database: InputDatabase, kind: RecordKind, capacity_bytes: int) -> None:
         self.kind = kind
         self._database = database
         self._capacity_bytes = capacity_bytes
         self._changed = asyncio.Event()
         self._damaged: set[int] = set()
         self._damaged_records = 0
-        self._trouble = ""
-        self.observed: list[Observed] = []  # what fills it; their counters and trouble show as its own
-        self.intake_notes: Callable[[], list[str]] = list
+        self.suppliers: list[InputStatus] = []  # what fills it
         with database.transaction():
             self.start, self.stop, self.note = (
                 database.get("start", 0),
@@ -75,11 +68,6 @@ class Spool(Feed):
     @property
     def full(self) -> bool:
         return self._bytes >= self._capacity_bytes
-
-    async def append(self, chunk: Chunk, run: int = 0) -> None:
-        """Waits for room, and returns once the chunk is durable."""
-        await self.room()
-        await self.change(self.store, [(run, chunk)])
 
     async def room(self) -> None:
         while self.full:
@@ -97,7 +85,7 @@ class Spool(Feed):
 
         return await self._database.run(work_and_wake)
 
-    def store(self, chunks: Sequence[tuple[int, Chunk]], also: Callable[[], None] = lambda: None) -> None:
+    def store(self, chunks: Sequence[tuple[int, Chunk]], also: Callable[[], None]) -> None:
         """Within `change`: adds chunks, each with its run. What `also` writes is committed with them."""
         entries, position = [], self.stop
         for run, chunk in chunks:
@@ -138,14 +126,14 @@ class Spool(Feed):
             "spooled_records": self.stop - self.start,
             "spooled_bytes": self._bytes,
             "damaged_records": self._damaged_records,
-        } | {name: count for each in self.observed for name, count in each.counters().items()}
+        } | {name: count for each in self.suppliers for name, count in each.counters().items()}
 
     def trouble(self) -> str:
         full = "the spool is full, so the sender waits" if self.full else ""
-        return "; ".join(filter(None, (*(each.trouble() for each in self.observed), self._trouble, full)))
+        return "; ".join(filter(None, (*(each.trouble() for each in self.suppliers), self._trouble, full)))
 
     def notes(self) -> list[str]:
-        return self.intake_notes()
+        return [note for each in self.suppliers for note in each.notes()]
 
     def _wake(self) -> None:
         self._changed.set()

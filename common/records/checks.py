@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qkdpost.common.errors import BlockAborted
 from qkdpost.common.kernels.bits import WORD_BITS, Bits
+from qkdpost.common.records.chernoff import surprise_nats
 
 REFUSAL_NATS = math.log(1e22)  # each test refuses good bits with a chance below 1e-22, and a block takes under 30
 WARNING_SIGMAS = 6  # about one false warning in 5e8
@@ -33,8 +34,8 @@ def check_bits(bases: Mapping[str, Bits]) -> None:
         if not len(bits):
             continue
         subject = f"the bits of basis {basis}" if basis else "the bits"
-        ones = bits.count() / len(bits)
-        if _one_valued(min(ones, 1 - ones), len(bits)):
+        ones = bits.count()
+        if _one_valued(min(ones, len(bits) - ones), len(bits)):
             raise BlockAborted(
                 f"{subject} have one value only, or nearly: this is a three-state protocol, a dead detector or a wrong "
                 "detector map, and the proof covers none of them"
@@ -46,13 +47,11 @@ def check_bits(bases: Mapping[str, Bits]) -> None:
             )
 
 
-def _one_valued(rarer_share: float, count: int) -> bool:
+def _one_valued(rarer: int, count: int) -> bool:
     """By Chernoff's bound, against the most biased of good sources."""
-    if rarer_share > ONE_VALUED_SHARE:
+    if rarer / count > ONE_VALUED_SHARE:
         return False
-    fair = 0.5 - FAIR_BIAS
-    shares = [(rarer_share, fair), (1 - rarer_share, 1 - fair)]
-    return count * sum(seen * math.log(seen / expected) for seen, expected in shares if seen) > REFUSAL_NATS
+    return surprise_nats(rarer, count, 0.5 - FAIR_BIAS) > REFUSAL_NATS
 
 
 def _chance_covariance(pairs: ArrayLike, tries: int) -> NDArray[np.float64]:
@@ -109,7 +108,7 @@ def _comes_again(bits: Bits, start: int, period: int) -> bool:
 
 
 def _recurrences(bits: Bits) -> Iterator[tuple[int, int]]:
-    """A few pairs of places, the nearest first, at which the same 32 bits stand."""
+    """A few pairs of offsets, the nearest first, at which the same 32 bits stand."""
     starts = _starts(bits.words.size - 1, PROBE_BITS // WORD_BITS)
     words = np.concatenate([np.arange(start, start + PROBE_BITS // WORD_BITS) for start in starts])[:, None]
     shifts = np.arange(WORD_BITS, dtype=np.uint64)
@@ -118,10 +117,10 @@ def _recurrences(bits: Bits) -> Iterator[tuple[int, int]]:
     # Sorting value and index as one number is several times faster than a search for each sample.
     values = np.concatenate([probes, samples]).astype(np.uint64)
     merged = np.sort(values << 32 | np.arange(values.size, dtype=np.uint64))
-    twins = np.flatnonzero(merged[1:] >> 32 == merged[:-1] >> 32)
-    probe_places = (words * WORD_BITS + np.arange(WORD_BITS)).ravel()
-    places = np.concatenate([probe_places, np.arange(samples.size) * PROBE_STRIDE_WORDS * WORD_BITS])
-    one, other = (places[merged[twins + step].astype(np.uint32)] for step in (0, 1))
+    matches = np.flatnonzero(merged[1:] >> 32 == merged[:-1] >> 32)
+    probe_offsets = (words * WORD_BITS + np.arange(WORD_BITS)).ravel()
+    offsets = np.concatenate([probe_offsets, np.arange(samples.size) * PROBE_STRIDE_WORDS * WORD_BITS])
+    one, other = (offsets[merged[matches + step].astype(np.uint32)] for step in (0, 1))
     distances = np.abs(one - other)
     # A true period is met again and again, and a chance match once.
     periods, first_seen, votes = np.unique(distances, return_index=True, return_counts=True)

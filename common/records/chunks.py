@@ -87,8 +87,8 @@ def record_count(chunk: Chunk) -> int:
 
 def size_bytes(chunk: Chunk) -> int:
     if isinstance(chunk, Dense):
-        records = chunk.records
-        return records.bits.words.nbytes * (1 + (records.in_z is not None) + len(records.intensities))
+        columns = (chunk.records.bits, chunk.records.in_z, *chunk.records.intensities)
+        return sum(column.words.nbytes for column in columns if column is not None)
     return len(chunk.detectors) * (10 if isinstance(chunk, Sparse) and chunk.intensities is not None else 9)
 
 

@@ -24,11 +24,11 @@ def as_sparse(chunk: Chunk) -> Sparse:
 def lookup(chunk: Chunk, pulses: Stamps) -> Sparse:
     """The chunk's records of these pulses, all of which lie within its span. Sifted bits count as X."""
     if isinstance(chunk, Sparse):
-        places = np.searchsorted(chunk.pulses, pulses)
-        return picked(chunk, places[chunk.pulses[places] == pulses])
+        indices = np.searchsorted(chunk.pulses, pulses)
+        return picked(chunk, indices[chunk.pulses[indices] == pulses])
     assert isinstance(chunk, Dense)
-    places = (pulses - np.uint64(chunk.first_pulse)).view(np.int64)
-    bytes_at, shifts, records = places >> 3, places.astype(np.uint8) & 7, chunk.records
+    indices = (pulses - np.uint64(chunk.first_pulse)).view(np.int64)
+    bytes_at, shifts, records = indices >> 3, indices.astype(np.uint8) & 7, chunk.records
 
     def column(bits: Bits) -> NDArray[np.uint8]:
         return np.asarray(bits.words.view(np.uint8).take(bytes_at) >> shifts & 1, np.uint8)

@@ -17,7 +17,7 @@ from qkdpost.common.records._lags import score_into
 from qkdpost.common.records.chernoff import surprise_nats
 from qkdpost.common.records.chunks import Stamps
 
-Marks = NDArray[np.uint8]  # 1 where a column has its rarer value
+Rare = NDArray[np.uint8]  # 1 where a column has its rarer value
 Pairs = tuple[NDArray[np.intp], NDArray[np.intp]]
 
 STRETCH_DETECTIONS = 2**21  # are examined together, for a cost that hardly depends on their number
@@ -34,10 +34,10 @@ TEST_PAIRS = 1024  # a loop needs 200 where the values are equally likely, and 7
 REFUSAL_NATS = math.log(1e20 * 2**30)  # a block has fewer than 2^30 tests to choose from
 # Dead time and afterpulses tie a click to its neighbours, and a detector's efficiency may drift. Neither is a loop.
 MIN_CLICKS_APART = 32
-MIN_FOLD_PULSES = 8 * MIN_CLICKS_APART  # a shorter period is tested by a multiple
+MIN_PERIOD_PULSES = 8 * MIN_CLICKS_APART  # a shorter period is tested by a multiple
 MIN_AGREEMENT = 0.25
 MIN_TEST_DETECTIONS = 2**15
-MAX_LAPS = 2**11  # with more, successive detections give enough pairs
+MAX_CYCLES = 2**11  # with more, successive detections give enough pairs
 
 
 class LoopCheck:
@@ -46,7 +46,6 @@ class LoopCheck:
     def __init__(self, found: tuple[int, ...] = ()) -> None:
         self._found = found  # the periods last refused, which a block too short for the search may still show
         self._parts: list[tuple[Stamps, Mapping[str, Bits]]] = []
-        self._count = 0
         self._refusal = ""
 
     def successor(self) -> LoopCheck:
@@ -56,8 +55,7 @@ class LoopCheck:
     def add(self, pulses: Stamps, columns: Mapping[str, Bits]) -> None:
         if len(pulses) and not self._refusal:
             self._parts.append((pulses, columns))
-            self._count += len(pulses)
-            if self._count >= STRETCH_DETECTIONS:
+            if sum(len(each) for each, _ in self._parts) >= STRETCH_DETECTIONS:
                 self._examine()
 
     def check(self) -> None:
@@ -66,7 +64,7 @@ class LoopCheck:
             raise BlockAborted(self._refusal)
 
     def _examine(self) -> None:
-        parts, self._parts, self._count = self._parts, [], 0
+        parts, self._parts = self._parts, []
         if not parts:
             return
         pulses = np.concatenate([each for each, _ in parts]) if len(parts) > 1 else parts[0][0]
@@ -83,29 +81,29 @@ class LoopCheck:
 def find_loops(pulses: Stamps, columns: Mapping[str, Bits], usual: tuple[int, ...] = USUAL_PERIODS) -> dict[str, int]:
     """The period of each column that loops."""
     pulses, loops = np.ascontiguousarray(pulses), {}
-    folds = [(period, _pairs(pulses, period)) for period in usual]
+    usual_pairs = [(period, _pairs(pulses, period)) for period in usual]
     for name, column in columns.items():
         if not 0 < (ones := column.count()) < len(column):
             continue
-        marks = (column if 2 * ones <= len(column) else ~column).to_array()
-        for part, period in _suggestions(pulses, marks, min(ones, len(column) - ones) / len(column)):
-            if _agreement(marks[part], _pairs(pulses[part], period)):
-                loops[name] = _shortest(pulses[part], marks[part], period)
+        rare = (column if 2 * ones <= len(column) else ~column).to_array()
+        for part, period in _suggestions(pulses, rare, min(ones, len(column) - ones) / len(column)):
+            if _agreement(rare[part], _pairs(pulses[part], period)):
+                loops[name] = _shortest(pulses[part], rare[part], period)
                 break
         else:
-            if period := next((period for period, pairs in folds if _agreement(marks, pairs)), 0):
-                loops[name] = _shortest(pulses, marks, period)
+            if period := next((period for period, pairs in usual_pairs if _agreement(rare, pairs)), 0):
+                loops[name] = _shortest(pulses, rare, period)
     return loops
 
 
-def _suggestions(pulses: Stamps, marks: Marks, share: float) -> Iterator[tuple[slice, int]]:
+def _suggestions(pulses: Stamps, rare: Rare, share: float) -> Iterator[tuple[slice, int]]:
     """Likely periods, and where to test them. It searches both ends, as a loop may begin or end on the way."""
     weights = math.log(SEARCH_MISMATCH / (1 - share)), math.log((1 - SEARCH_MISMATCH) / share)
 
     def search(start: int) -> tuple[int, list[int]]:
         scores = np.zeros(SEARCHED_PERIOD + 1, np.float32)  # the log-likelihood ratio of a loop against chance
         budget = SEARCH_PAIRS * SEARCHED_PERIOD
-        used = score_into(pulses[start:].data, marks[start:].data, *weights, budget, scores.data)
+        used = score_into(pulses[start:].data, rare[start:].data, *weights, budget, scores.data)
         likely = np.flatnonzero(scores > SUGGESTION_NATS)
         best = likely[np.argsort(-scores[likely], kind="stable")[:MAX_SUGGESTIONS]]
         # Afterpulses score well at the shortest distances, and must not crowd out a period.
@@ -120,24 +118,24 @@ def _suggestions(pulses: Stamps, marks: Marks, share: float) -> Iterator[tuple[s
 
 
 def _pairs(pulses: Stamps, period: int) -> Pairs:
-    """The places of some detections that lie a multiple of the period apart. None is in two pairs."""
-    period *= math.ceil(MIN_FOLD_PULSES / period)
+    """The indices of some detections that lie a multiple of the period apart. None is in two pairs."""
+    period *= math.ceil(MIN_PERIOD_PULSES / period)
     numbers = pulses.view(np.int64)
-    first, laps = int(numbers[0]), int(numbers[-1] - numbers[0]) // period + 1
-    if laps > MAX_LAPS:
-        places = np.arange(min(len(numbers), 2 * TEST_PAIRS + math.isqrt(2 * TEST_PAIRS * period)))
-    elif laps > 1:  # the same short part of every lap
+    first, cycles = int(numbers[0]), int(numbers[-1] - numbers[0]) // period + 1
+    if cycles > MAX_CYCLES:
+        indices = np.arange(min(len(numbers), 2 * TEST_PAIRS + math.isqrt(2 * TEST_PAIRS * period)))
+    elif cycles > 1:  # the same short part of every cycle
         per_phase = len(numbers) / period
-        width = min(period, math.ceil(2 * TEST_PAIRS * (1 + per_phase) / per_phase**2 * laps / (laps - 1)))
-        origins = first + period * np.arange(laps)
-        starts, stops = np.searchsorted(numbers, origins), np.searchsorted(numbers, origins + width)
+        width = min(period, math.ceil(2 * TEST_PAIRS * (1 + per_phase) / per_phase**2 * cycles / (cycles - 1)))
+        cycle_starts = first + period * np.arange(cycles)
+        starts, stops = np.searchsorted(numbers, cycle_starts), np.searchsorted(numbers, cycle_starts + width)
         counts = stops - starts
-        places = np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)
+        indices = np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)
     else:
-        places = np.arange(0)
-    # Sorting phase and place as one number is several times faster than a stable sort.
-    offsets = numbers[places] - first
-    keys = np.sort((offsets - offsets // period * period) << 32 | places)
+        indices = np.arange(0)
+    # Sorting phase and index as one number is several times faster than a stable sort.
+    offsets = numbers[indices] - first
+    keys = np.sort((offsets - offsets // period * period) << 32 | indices)
     later = np.flatnonzero(keys[1:] >> 32 == keys[:-1] >> 32) + 1
     second_of_phase = np.maximum.accumulate(np.where(np.diff(later, prepend=-1) > 1, later, 0))
     later = later[(later - second_of_phase) & 1 == 0]
@@ -145,29 +143,29 @@ def _pairs(pulses: Stamps, period: int) -> Pairs:
     return keys[later - 1] & 0xFFFFFFFF, keys[later] & 0xFFFFFFFF
 
 
-def _agreement(marks: Marks, pairs: Pairs) -> float:
+def _agreement(rare: Rare, pairs: Pairs) -> float:
     """1 for a perfect loop, and 0 for what chance explains.
 
-    Given how many earlier and how many later records are marked, the pairs with both marked are a hypergeometric count
-    if the records are independent, at any bias.
+    Given how many earlier and how many later records have the rarer value, the pairs in which both do are a
+    hypergeometric count if the records are independent, at any bias.
     """
-    earlier, later = marks[pairs[0]], marks[pairs[1]]
-    trials, marked, both = (int(np.count_nonzero(each)) for each in (earlier, later, earlier & later))
-    if not trials or marked == len(later):
+    earlier, later = rare[pairs[0]], rare[pairs[1]]
+    trials, rare_later, both = (int(np.count_nonzero(each)) for each in (earlier, later, earlier & later))
+    if not trials or rare_later == len(later):
         return 0
-    chance = marked / len(later)
+    chance = rare_later / len(later)
     agreement = (both / trials - chance) / (1 - chance)
     return agreement if agreement >= MIN_AGREEMENT and surprise_nats(both, trials, chance) > REFUSAL_NATS else 0
 
 
-def _shortest(pulses: Stamps, marks: Marks, multiple: int) -> int:
+def _shortest(pulses: Stamps, rare: Rare, multiple: int) -> int:
     """The least divisor at which the records agree about as well."""
-    enough = 0.9 * _agreement(marks, _pairs(pulses, multiple))
+    enough = 0.9 * _agreement(rare, _pairs(pulses, multiple))
     small = [n for n in range(1, math.isqrt(multiple) + 1) if not multiple % n]
     for period in (*small, *(multiple // n for n in reversed(small))):
-        times = math.ceil(MIN_FOLD_PULSES / period)
+        times = math.ceil(MIN_PERIOD_PULSES / period)
         # Two successive multiples have no longer period in common.
-        folds = (times * period, (times + 1) * period) if times > 1 else (period,)
-        if all(_agreement(marks, _pairs(pulses, fold)) >= enough for fold in folds):
+        multiples = (times * period, (times + 1) * period) if times > 1 else (period,)
+        if all(_agreement(rare, _pairs(pulses, each)) >= enough for each in multiples):
             return period
     return multiple

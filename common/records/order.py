@@ -1,6 +1,4 @@
-"""Putting chunks in order, and telling a counter that starts again from one that only stumbles."""
-
-from __future__ import annotations
+"""Putting chunks in order, and telling a counter that starts again from one that is only out of order."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -13,9 +11,9 @@ from qkdpost.common.errors import InputError
 from qkdpost.common.records.chunks import Chunk, Dense, Sparse, TimeTags, cut, record_count
 
 MAX_PULSE = 2**62  # leaves room for a run's offset within a stamp
-STUMBLE_PULSES = 64  # a step back by so few is disorder, even at the start of a run
+DISORDER_PULSES = 64  # a step back by so few is disorder, even at the start of a run
 LEAP_PULSES = 2**40  # a quarter of an hour at 1 GHz; starting a run there keeps a wild number out of the stamps
-STUMBLE_PS = 10**10  # a tagger merges its channels within far less
+DISORDER_PS = 10**10  # a tagger merges its channels within far less
 MAX_BREAKS = 64  # in one chunk; more is no counter at all
 
 
@@ -33,8 +31,8 @@ def span(chunk: Chunk) -> tuple[int, int]:
 def breaks(chunk: Chunk, before: Any, after: Any) -> Any:
     """Whether a run that has reached `before` cannot go on with `after`. For numbers, or arrays of them."""
     if isinstance(chunk, TimeTags):
-        return after < before - STUMBLE_PS
-    return ((2 * after < before) & (before - after > STUMBLE_PULSES)) | (after - before > LEAP_PULSES)
+        return after < before - DISORDER_PS
+    return ((2 * after < before) & (before - after > DISORDER_PULSES)) | (after - before > LEAP_PULSES)
 
 
 def stretches(chunk: Chunk) -> Iterator[Chunk]:
@@ -45,11 +43,11 @@ def stretches(chunk: Chunk) -> Iterator[Chunk]:
         yield chunk
         return
     numbers = chunk.times_ps if isinstance(chunk, TimeTags) else chunk.pulses.view(np.int64)
-    places = np.flatnonzero(breaks(chunk, numbers[:-1], numbers[1:])) + 1
-    if len(places) > MAX_BREAKS:
+    cuts = np.flatnonzero(breaks(chunk, numbers[:-1], numbers[1:])) + 1
+    if len(cuts) > MAX_BREAKS:
         what = "times" if isinstance(chunk, TimeTags) else "pulse numbers"
-        raise InputError(f"the {what} jump {len(places):,} times in {len(numbers):,} records; they must be in order")
-    for start, stop in pairwise([0, *places.tolist(), len(numbers)]):
+        raise InputError(f"the {what} jump {len(cuts):,} times in {len(numbers):,} records; they must be in order")
+    for start, stop in pairwise([0, *cuts.tolist(), len(numbers)]):
         stretch = cut(chunk, start, stop)
         yield merged(stretch) if isinstance(stretch, Sparse) else stretch
 

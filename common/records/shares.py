@@ -56,7 +56,8 @@ class SentTally:
             assert isinstance(chunk, Sparse)
             bits, in_z = (Bits.from_array(chunk.detectors & np.uint8(mask)) for mask in (X1 | Z1, Z0 | Z1))
             weaker = [int(np.count_nonzero(chunk.intensities == level)) for level in range(1, len(self.by_intensity))]
-            self._skips += (span(chunk)[0] > self._next) + int(np.count_nonzero(np.diff(chunk.pulses) > 1))
+            steps = np.diff(chunk.pulses.view(np.int64), prepend=self._next - 1)
+            self._skips += int(np.count_nonzero(steps > 1))
         assert in_z is not None
         ones, ones_z, pulses_z = (ones_by_stretch(each, self._stretch_pulses) for each in (bits, bits & in_z, in_z))
         pulses = sizes_by_stretch(count, self._stretch_pulses)
@@ -83,8 +84,8 @@ class PhaseTally:
         states = records.bits.to_array()[::step].astype(np.int64)
         if records.in_z is not None:
             states += 2 * records.in_z.to_array()[::step]
-        places = states * PHASES + pulses[::step].view(np.int64) % PHASES
-        self._counts += np.bincount(places, minlength=self._counts.size).reshape(self._counts.shape)
+        cells = states * PHASES + pulses[::step].view(np.int64) % PHASES
+        self._counts += np.bincount(cells, minlength=self._counts.size).reshape(self._counts.shape)
 
     def percent(self) -> int:
         return min(percent_by_phase(ones, zeros + ones) for zeros, ones in self._counts)

@@ -4,8 +4,6 @@ Every click of Bob's has a stamp: a pulse number or a time, which grows for the 
 remembers the first stamp that is not yet begun, and that is what keeps input from being distilled twice.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -33,7 +31,25 @@ class Match:
     timing: bytes = b""  # for Bob's clock recovery; it travels in the clear
 
 
-class Source:
+class InputStatus:
+    """What the status shows of the input. Each stage adds its own to that of the stage before."""
+
+    _trouble = ""
+
+    def counters(self) -> dict[str, int]:
+        """What the status says about the input: gaps, repeats and the like."""
+        return {}
+
+    def trouble(self) -> str:
+        """Why input is missing or was refused, if that is known."""
+        return self._trouble
+
+    def notes(self) -> list[str]:
+        """What of the input was left out or guessed: columns, channels, events that are no photons."""
+        return []
+
+
+class Source(InputStatus):
     """A call may be cancelled at any wait. It raises BlockAborted to give up the block, with the reason."""
 
     kind: RecordKind = "pulses"
@@ -42,23 +58,9 @@ class Source:
 
     def begin_block(self) -> None:
         """The batches from here to the next `check_block` make one block."""
-        return
 
     async def check_block(self) -> None:
         """Raises BlockAborted if the block's records, taken together, are not what the proof assumes."""
-        return
-
-    def counters(self) -> dict[str, int]:
-        """What the status says about the input: gaps, repeats and the like."""
-        return {}
-
-    def trouble(self) -> str:
-        """Why input is missing or was refused, if the source knows."""
-        return ""
-
-    def notes(self) -> list[str]:
-        """What of the input was left out or guessed: columns, channels, events that are no photons."""
-        return []
 
 
 class BobSource(Source, ABC):

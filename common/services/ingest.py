@@ -53,7 +53,7 @@ class Ingest(IngestServicer):
     async def _take(self, delivery: wire.Delivery, has_sent: bool) -> wire.Receipt:
         if not 1 <= len(delivery.stream) <= MAX_NAME_CHARACTERS or delivery.offset >= MAX_OFFSET:
             raise InputError(f"a stream needs a name of 1 to {MAX_NAME_CHARACTERS} characters, and offsets below 2^62")
-        self._intake.expected.check_mark(delivery.simulated)
+        self._intake.required.check_mark(delivery.simulated)
         origin, repeated = STREAM + printable(delivery.stream), 0
         if chunk := chunk_of(delivery):
             if has_sent and self._stream != delivery.stream:

@@ -8,9 +8,9 @@ import pytest
 from qkdpost.common.errors import InputError, StoreError
 from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.file_feed import FileFeed
-from qkdpost.common.ingest.spool import Spool
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.records.chunks import Dense, Records, Sparse, TimeTags, cut, record_count
+from tests.support.spool import DirectSpool
 
 rng = np.random.default_rng(1)
 
@@ -43,7 +43,7 @@ def same(one, other):
 @pytest.mark.parametrize("spooled", [True, False])
 async def test_what_is_not_dropped_survives_a_restart(tmp_path, chunk, spooled):
     def open_feed(database):
-        return Spool(database, "pulses") if spooled else FileFeed("pulses", [(3, chunk), (4, chunk)], database)
+        return DirectSpool(database, "pulses") if spooled else FileFeed("pulses", [(3, chunk), (4, chunk)], database)
 
     with closing(InputDatabase(tmp_path)) as database:
         feed = open_feed(database)
@@ -64,7 +64,7 @@ async def test_what_is_not_dropped_survives_a_restart(tmp_path, chunk, spooled):
 async def test_used_records_leave_the_disk_and_the_rest_is_private(tmp_path):
     chunk = CHUNKS["time tags"]
     with closing(InputDatabase(tmp_path)) as database:
-        spool = Spool(database, "time-tags")
+        spool = DirectSpool(database, "time-tags")
         await spool.append(chunk)
         await spool.drop(500)
         disk = b"".join(path.read_bytes() for path in tmp_path.iterdir())
@@ -75,7 +75,7 @@ async def test_used_records_leave_the_disk_and_the_rest_is_private(tmp_path):
 async def test_a_full_spool_holds_the_sender_and_releases_the_reader(tmp_path):
     chunk = CHUNKS["sparse"]
     with closing(InputDatabase(tmp_path)) as database:
-        spool = Spool(database, "pulses", capacity_bytes=9000)
+        spool = DirectSpool(database, "pulses", capacity_bytes=9000)
         reading = asyncio.create_task(spool.read(0))
         await spool.append(chunk)
         assert (await reading).stop == 1001
@@ -88,14 +88,14 @@ async def test_a_full_spool_holds_the_sender_and_releases_the_reader(tmp_path):
 
 async def test_a_damaged_piece_is_skipped_and_a_stray_one_erased(tmp_path):
     with closing(InputDatabase(tmp_path)) as database:
-        spool = Spool(database, "pulses")
+        spool = DirectSpool(database, "pulses")
         for _ in range(2):
             await spool.append(CHUNKS["sparse"])
     first = min(tmp_path.glob("*.piece"))
     first.write_bytes(first.read_bytes()[:-1] + b"\xff")
     (stray := tmp_path / "2002.piece").write_bytes(b"written, and never listed")
     with closing(InputDatabase(tmp_path)) as database:
-        spool = Spool(database, "pulses")
+        spool = DirectSpool(database, "pulses")
         assert (await spool.read(0)).position == 1001
         assert spool.counters()["damaged_records"] == 1001 and first.name in spool.trouble() and not stray.exists()
 

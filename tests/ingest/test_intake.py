@@ -11,14 +11,15 @@ from hypothesis import strategies as st
 from qkdpost.common.errors import InputError, StoreError
 from qkdpost.common.ingest import fingerprints
 from qkdpost.common.ingest.database import InputDatabase
-from qkdpost.common.ingest.expected import Expected
 from qkdpost.common.ingest.fingerprints import COARSE, FINE, fingerprint
 from qkdpost.common.ingest.intake import Intake
-from qkdpost.common.ingest.spool import Spool
+from qkdpost.common.ingest.other_links import OtherLinks
+from qkdpost.common.ingest.requirements import Requirements
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.party import Party
 from qkdpost.common.records.chunks import Dense, Records, Sparse, TimeTags, cut, record_count
 from qkdpost.common.records.clicks import as_sparse
+from tests.support.spool import DirectSpool
 
 seeds = itertools.count()
 
@@ -38,8 +39,10 @@ def clicks(count, first=0, p_z=0.5):
 class Site:
     def __init__(self, folder, kind="pulses", party=Party.BOB, intensities=0):
         self.database = InputDatabase(folder)
-        self.spool = Spool(self.database, kind)
-        self.intake = Intake(self.database, self.spool, Expected(party, kind, intensities))
+        self.spool = DirectSpool(self.database, kind)
+        self.intake = Intake(
+            self.database, self.spool, Requirements(party, kind, intensities), OtherLinks(self.database)
+        )
         self.close = self.database.close
 
     async def send(self, chunk, step=10**9):

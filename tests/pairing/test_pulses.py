@@ -9,13 +9,13 @@ import pytest
 from qkdpost.common.errors import PeerFault
 from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.file_feed import FileFeed
-from qkdpost.common.ingest.spool import Spool
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.pairing.pulses import alice, bob
 from qkdpost.common.pairing.pulses.alice import PulseAlice
 from qkdpost.common.pairing.pulses.bob import PulseBob
 from qkdpost.common.records.chunks import Dense, Records, Sparse, cut, record_count
 from qkdpost.common.records.clicks import lookup
+from tests.support.spool import DirectSpool
 
 PROBE = 256
 THIRDS = (1 / 3,) * 3
@@ -34,7 +34,10 @@ def run_of(seed, clicks=20_000, spacing=8):
 class Link:
     def __init__(self, folder, alice_bytes=2**30):
         self.databases = [InputDatabase(folder / name) for name in "ab"]
-        self.hers, self.his = Spool(self.databases[0], "pulses", alice_bytes), Spool(self.databases[1], "pulses")
+        self.hers, self.his = (
+            DirectSpool(self.databases[0], "pulses", alice_bytes),
+            DirectSpool(self.databases[1], "pulses"),
+        )
         self.alice, self.bob = PulseAlice(self.hers, THIRDS), PulseBob(self.his)
         self.next_stamp = self.matched = 0
 

@@ -172,6 +172,6 @@ def test_raw_bits_are_hashed_only_by_whole_windows(with_bases):
     def hashes(count):
         bits = Bits.from_array(np.random.default_rng(3).integers(2, size=count))
         chunk = Dense(0, Records(bits, Bits.zeros(count) if with_bases else None))
-        return sum(map(len, fingerprint(chunk, Bits.zeros(0), FINE, opens=True).tiers))
+        return sum(map(len, fingerprint(chunk, Bits.zeros(0), FINE, is_start=True).tiers))
 
     assert hashes(64) == hashes(512) == 0 < hashes(513)

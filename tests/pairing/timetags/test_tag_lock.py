@@ -9,7 +9,6 @@ import pytest
 from qkdpost.common.errors import BlockAborted
 from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.file_feed import FileFeed
-from qkdpost.common.ingest.spool import Spool
 from qkdpost.common.pairing.timetags import bob as bob_module
 from qkdpost.common.pairing.timetags import lock
 from qkdpost.common.pairing.timetags.alice import TimeTagAlice
@@ -21,6 +20,7 @@ from qkdpost.common.simulation.entangled import whole_run
 from qkdpost.common.simulation.time_tag_trial import clicks_of, exchanges, kept_share
 from qkdpost.common.site.inputs import TimeTagSettings
 from tests.pairing.timetags.tag_links import QUICK, Played, link, play, quick_link, runs_of
+from tests.support.spool import DirectSpool
 
 PAIRS_PER_SECOND = 5000  # of a quick link
 
@@ -134,7 +134,7 @@ class Site:
         self.reopen()
 
     def reopen(self):
-        self.spool = Spool(self.database, "time-tags", self._capacity_bytes)
+        self.spool = DirectSpool(self.database, "time-tags", self._capacity_bytes)
         return self.spool
 
     async def fill(self, tags):

@@ -16,7 +16,7 @@ NAMES = {"sifted": "sifted bits", "pulses": "pulses with their bases", "time-tag
 
 
 @dataclass(frozen=True)
-class Expected:
+class Requirements:
     party: Party
     kind: RecordKind
     intensities: int = 0  # how many a decoy link has; 0 on any other
@@ -45,15 +45,17 @@ class Expected:
             return chunk
         if not isinstance(chunk, Dense):
             self._check_detectors(chunk)
+        if not isinstance(chunk, TimeTags):
+            pulse = chunk.first_pulse if isinstance(chunk, Dense) else int(chunk.pulses.max())
+            if not 0 <= pulse < MAX_PULSE:
+                raise InputError("a pulse number must be at least 0 and below 2^62")
         match chunk:
             case Dense(first_pulse, records):
-                self._check_pulse(first_pulse)
                 levels = max((n for n, mask in enumerate(records.intensities, 1) if mask.count()), default=0)
                 wanted = self._check_levels(levels)
                 masks = (*records.intensities, *[Bits.zeros(len(records))] * (wanted - len(records.intensities)))
                 return Dense(first_pulse, replace(records, intensities=masks[:wanted]))
-            case Sparse(pulses, _, intensities):
-                self._check_pulse(int(pulses.max()))
+            case Sparse(_, _, intensities):
                 wanted = self._check_levels(0 if intensities is None else int(intensities.max()) + 1)
                 return chunk if wanted else replace(chunk, intensities=None)
             case TimeTags():
@@ -66,10 +68,6 @@ class Expected:
             masks = masks & ~np.uint8(UNDETECTED)
         if not 0 < masks.min() <= masks.max() <= X0 | X1 | Z0 | Z1:
             raise InputError("a record's detectors must be a sum of X0 = 1, X1 = 2, Z0 = 4 and Z1 = 8, and not 0")
-
-    def _check_pulse(self, pulse: int) -> None:
-        if not 0 <= pulse < MAX_PULSE:
-            raise InputError("a pulse number must be at least 0 and below 2^62")
 
     def _check_levels(self, levels: int) -> int:
         """The number of intensities that this side's records keep."""
