@@ -112,7 +112,7 @@ class FolderReader(InputStatus):
         required.check_mark(is_marked(path))
         recording = await asyncio.to_thread(open_records, path, required.party, self._settings.layout)
         self._intake.others.check_age(str(path), file.state[1])
-        await self._intake.admit(await asyncio.to_thread(FileCheck, recording, self._settings.layout))
+        await self._intake.admit(await asyncio.to_thread(FileCheck, recording, self._settings.layout, required))
         continued = self._settings.continued and not recording.numbered and recording.kind != "time-tags"
         first = numbering.first_pulse(_name_without_digits(path), origin) if continued else 0
         chunks = (_renumbered(chunk, first) for chunk in recording.chunks())

@@ -19,6 +19,7 @@ from qkdpost.common.formats.recording import Reading
 from qkdpost.common.ingest.database import InputDatabase
 from qkdpost.common.ingest.fingerprints import FINE, MIN_HEAD_BITS, Fingerprints, Hashes, OwnFingerprints, fingerprint
 from qkdpost.common.ingest.other_links import SURE_RECORDS, OtherLinks
+from qkdpost.common.ingest.requirements import Requirements
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.records.chunks import Chunk, Dense, TimeTags, cut, record_count
 from qkdpost.common.records.clicks import as_sparse
@@ -27,7 +28,8 @@ from qkdpost.common.records.clicks import as_sparse
 class FileCheck:
     """Making one reads the file."""
 
-    def __init__(self, recording: Recording, layout: Layout) -> None:
+    def __init__(self, recording: Recording, layout: Layout, required: Requirements) -> None:
+        self._required = required
         self._recording = recording
         self._layout = layout
         self._start = self._first_detectors(unfiltered=False)
@@ -71,7 +73,8 @@ class FileCheck:
         party = self._recording.party
         with suppress(InputError):
             recording = open_records(self._recording.paths, party, self._layout)
-            yield from recording.chunks_of(Reading(party, unfiltered=unfiltered))
+            chunks = recording.chunks_of(Reading(party, unfiltered=unfiltered))
+            yield from chunks if unfiltered else map(self._required.checked, chunks)
 
     def _first_detectors(self, unfiltered: bool) -> NDArray[np.uint8]:
         detectors = np.empty(0, np.uint8)

@@ -62,7 +62,7 @@ class RecordingFeed(FileFeed):
     def _new_chunks(self, layout: Layout, database: InputDatabase) -> Iterator[tuple[int, Chunk]]:
         """Ends at the first records that were read before. Those before the database's `stop` have passed already."""
         name, first, own = self._recording.name, self.first, OwnFingerprints(database)
-        FileCheck(self._recording, layout).admit(database, own, self._others)
+        FileCheck(self._recording, layout, self._required).admit(database, own, self._others)
         # Positions count from the end of the skipped part, so that stays where it is once records have passed.
         if self._others.known and database.get("stop", 0) == first:
             self._skipped = self._count_used_by_others()

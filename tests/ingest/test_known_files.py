@@ -134,3 +134,12 @@ async def test_a_file_of_few_bits_leaves_no_hash(path, new_site):
     assert await taken(settings) == (500, 0)
     with closing(InputDatabase(settings.pool.state_dir / "input")) as database:
         assert not database.sql.execute("SELECT * FROM fingerprints").fetchall()
+
+
+async def test_a_file_that_did_not_fit_the_link_is_read_once_its_layout_is_mended(path, new_site):
+    write_table(
+        path, bit=np.isin(STATES, ["V", "A"]).astype(int), basis=np.where(np.isin(STATES, ["H", "V"]), "Z", "X")
+    )
+    async with reading(new_site(path.parent, name="site", layout={"ignore": ["basis"]}), 0) as bob:
+        await until(lambda: "these are sifted bits" in bob.trouble())
+    assert await taken(new_site(path.parent, name="site")) == (RECORDS, 0)
