@@ -50,10 +50,10 @@ from qkdpost.common.site.inputs import TimeTagSettings
 
 CALIBRATION_PAIRS = 150  # for each detector; its delay is then known to a twelfth of the peak's deviation
 MAX_CALIBRATION_EVENTS = 2**23
-# The key pays for the error of the fit, so probes come more often until it has this many. More would cost more than
-# they save in a block of 200,000 pairs.
-FIT_PROBES = 3500
-MIN_PROBE_STRIDE = 8
+# The key pays for the error of the fit, so probes come more often until it has this many. Each costs a pair, and with
+# more a run of 30 s at 4,000 pairs a second would keep under 97% of its pairs.
+FIT_PROBES = 1500
+MIN_PROBE_STRIDE = 32
 BATCH_GROWTH = 4  # long batches save tags, but the first ones improve the calibration most
 SHORT_SEARCH_PS = 3 * PS_PER_SECOND // 2  # batches stay short for so long, so that a peak within a second wastes little
 REMEMBERED_RESIDUALS = 2**16

@@ -25,10 +25,10 @@ from tests.support.spool import DirectSpool
 PAIRS_PER_SECOND = 5000  # of a quick link
 
 
-async def test_it_locks_untold_and_keeps_95_percent_of_the_pairs():
+async def test_it_locks_untold_and_keeps_97_percent_of_the_pairs():
     run = whole_run(link(bob={"origin_seconds": 1, "frequency_ppm": -9.7, "wander_ppm": 0.3}), 30)
     played = await play(run.alice.tags, run.bob.tags, TimeTagSettings())
-    assert 0.95 <= kept_share(run, played.history) <= 1
+    assert 0.97 <= kept_share(run, played.history) <= 1
     assert played.error_rate == pytest.approx(0.035, abs=0.005)  # 2% of its own, and the accidentals
     assert played.alice.counters()["frequency_difference_ppb"] == pytest.approx(-9700, abs=50)
     assert not played.aborts
@@ -123,7 +123,7 @@ async def test_a_wild_time_does_not_use_up_the_stamps():
     run.bob.tags.times_ps[30_000:] += 2**62
     played = await play(run.alice.tags, run.bob.tags)
     assert played.history[-1].batch.stamps[-1] < 4e12 / 128
-    assert played.pairs > 2.1 * PAIRS_PER_SECOND
+    assert played.pairs > 2.2 * PAIRS_PER_SECOND
 
 
 class Site:
@@ -175,7 +175,7 @@ async def test_a_daemon_restarts_and_goes_on_where_it_was(sites, restarted):
     if restarted != "alice":
         bob = TimeTagBob(his.reopen(), QUICK, live=True)
     history = await some(alice, bob, 3 if restarted == "alice" else 2, history)
-    assert history[-1].match.kept.count() > 0.8 * PAIRS_PER_SECOND
+    assert history[-1].match.kept.count() > 0.9 * PAIRS_PER_SECOND
     assert Played(history).error_rate < 0.03
     assert (np.diff(np.concatenate([each.batch.stamps for each in history]).view(np.int64)) > 0).all()
 

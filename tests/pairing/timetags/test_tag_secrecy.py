@@ -140,7 +140,7 @@ async def test_probes_come_more_often_until_the_fit_has_enough_and_none_is_kept(
     run = whole_run(quick_link(singles_per_second=5000, coincidence_share=0.8), 8)
     _, *batches = (await play(run.alice.tags, run.bob.tags)).matched
     strides = [Announcement.from_bytes(each.batch.timing, len(each.batch.stamps)).probe_stride for each in batches]
-    assert strides[0] == 8
+    assert strides[0] == 32
     assert strides[-1] > 100
     for each, stride in zip(batches, strides, strict=True):
         assert not each.match.kept.to_array()[stride - 1 :: stride].any()
