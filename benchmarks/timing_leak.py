@@ -44,6 +44,11 @@ KEY_SECONDS, KEY_RUNS = 60, 8
 SKEW_PS = (500, 0, 0, 500)
 SPREAD_PS = (250, -250, -250, 250)  # as large a skew, which leaves the jitters equal if it is reversed again and again
 CALIBRATION = (Skew(0, 0.26, SKEW_PS),)
+# On both sides at once, this keeps the sifted pairs within the window, and moves half of the probes out.
+LARGE_PS = (0, 10_000, 0, 10_000)
+LARGE = {"skews": (Skew(4, 7, LARGE_PS),)}
+LARGE_AT_FIRST = {"skews": (Skew(0, 0.26, LARGE_PS),)}
+LARGE_AND_BRIEF = {"skews": tuple(Skew(turn / 10, turn / 10 + 0.006, LARGE_PS) for turn in range(5, 10 * SECONDS))}
 # The name, the number of runs, and what is changed at Alice's and at Bob's.
 CASES: list[tuple[str, int, Row, Row]] = [
     ("honest", 20, {}, {}),
@@ -54,12 +59,15 @@ CASES: list[tuple[str, int, Row, Row]] = [
     ("drift of 30 ps a second", 2, {}, {"drifts_ps_per_second": (30, 0, 0, 30)}),
     ("jitters of 450 and 650 ps", 2, {}, {"jitter_ps": (450, 650, 650, 450)}),
     ("tail of 500 ps", 2, {}, {"jitter_ps": 450, "tails_ps": (500, 0, 0, 500)}),
+    ("10 ns on both sides during calibration", 2, LARGE_AT_FIRST, LARGE_AT_FIRST),
+    ("10 ns on both sides for 3 s", 2, LARGE, LARGE),
 ]
 LIMITS: list[tuple[str, int, Row, Row]] = [
     ("500 ps, reversed every 20 ms", 2, {}, {"skews": alternating(SPREAD_PS, 0.02, SECONDS)}),
     ("500 ps, reversed every 5 ms", 2, {}, {"skews": alternating(SPREAD_PS, 0.005, SECONDS)}),
     ("500 ps, reversed every 0.5 ms", 2, {}, {"skews": alternating(SPREAD_PS, 0.0005, SECONDS)}),
     ("jitters of 50 and 250 ps, not declared", 2, {"jitter_ps": 700}, {"jitter_ps": (50, 250, 250, 50)}),
+    ("10 ns on both sides for 6 ms in every 100", 4, LARGE_AND_BRIEF, LARGE_AND_BRIEF),
 ]
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
-from scipy.special import chdtri, factorial
+from scipy.special import chdtri, factorial, rel_entr
 
 Values = NDArray[np.float64]
 
@@ -29,6 +29,10 @@ MARGIN = 1.1  # on Λ, for the terms beyond the leading one, and for errors in t
 SPLIT_STEPS = 1000  # in the search for the worst split of Λ
 SHARE_BITS = 12  # the share is rounded up to so many bits, and pays for them
 PART_PAIRS = 2**23  # a longer block is bounded in parts, which limits the memory
+# The test for missing probes. A false alarm only costs bits, and a rarer one would let more go unseen.
+MISSING_ALARM_CHANCE = 1e-3  # at each length of stretch
+SHORTEST_STRETCH_PAIRS = 256
+MISSING_WEIGHT = 3  # a skew beyond the window removes at least half of the probes; the rest of this is a margin
 
 _NODES = leggauss(96)  # enough for a window of 20 deviations each way
 
@@ -90,7 +94,7 @@ def leaked_share(batches: Sequence[Pairs], epsilon: float) -> float:
     count = math.ceil(sizes.sum() / PART_PAIRS)
     numbers = (sizes.cumsum() - sizes / 2) * count // sizes.sum()  # by the middle of each batch
     parts = [[batches[at] for at in np.flatnonzero(numbers == number).tolist()] for number in np.unique(numbers)]
-    bits = SHARE_BITS + sum(_leaked_bits(part, epsilon / count) for part in parts)
+    bits = SHARE_BITS + sum(_leaked_bits(part, epsilon / count) + _unprobed_bits(part) for part in parts)
     sifted_bits = sum(batch.sifted_bits for batch in batches)
     share: float = math.ceil(bits / max(sifted_bits, 1) * 2**SHARE_BITS) / 2**SHARE_BITS
     if share >= 1:
@@ -99,6 +103,28 @@ def leaked_share(batches: Sequence[Pairs], epsilon: float) -> float:
             "short, the window too narrow, or two detectors differ too much in timing"
         )
     return share
+
+
+def _unprobed_bits(batches: Sequence[Pairs]) -> float:
+    """The sifted bits whose probes are missing. They count as known.
+
+    A large skew that is equal on both sides keeps the sifted pairs within the window, and moves out the very probes
+    that would show it. The two bases then agree more often than independent choices do.
+    """
+    cells = np.concatenate([2 * (batch.detectors[0] >> 1) + (batch.detectors[1] >> 1) for batch in batches])
+    stretches = np.arange(len(cells)) // SHORTEST_STRETCH_PAIRS
+    tables = np.bincount(4 * stretches + cells, minlength=4 * (stretches[-1] + 1)).reshape(-1, 2, 2).astype(float)
+    weight = MISSING_WEIGHT / (1 - max(batch.peak.accidental_share for batch in batches))
+    most = 0.0
+    while True:
+        independent = tables.sum(2, keepdims=True) * tables.sum(1, keepdims=True) / tables.sum((1, 2), keepdims=True)
+        is_shown = 2 * rel_entr(tables, independent).sum((1, 2)) > chdtri(1, MISSING_ALARM_CHANCE / len(tables))
+        xx, xz, zx, zz = tables[is_shown & (tables[:, 0, 0] > independent[:, 0, 0])].reshape(-1, 4).T
+        missing_shares = 1 - np.sqrt(xz * zx / (xx * zz))
+        most = max(most, float((xx + zz) @ np.minimum(weight * missing_shares, 1)))
+        if len(tables) == 1:
+            return most
+        tables = np.add.reduceat(tables, np.arange(0, len(tables), 2))
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,17 @@ def test_equal_skews_on_both_sides_cancel_in_the_sifted_pairs_but_not_in_the_pro
     assert leaked_share([batch(100_000, lambda rng, hers, his: SKEW_PS[hers] - SKEW_PS[his])], EPSILON) > SKEW_BITS
 
 
+@pytest.mark.parametrize("p_z", [0.5, 0.2])
+@pytest.mark.parametrize(("length", "period"), [(20_000, 100_000), (100, 500)])
+def test_equal_skews_that_move_probes_out_of_the_window_cost_all_the_bits_of_their_time(p_z, length, period):
+    """They last for a fifth of the block, at once or in short turns."""
+
+    def late_ps(rng, hers, his):
+        return np.where(np.arange(len(his)) % period < length, 10_000.0 * (hers & 1) - 10_000.0 * (his & 1), 0)
+
+    assert 0.2 < leaked_share([batch(100_000, late_ps, p_z=p_z)], EPSILON) < 0.45
+
+
 def test_the_leading_order_with_its_margin_covers_random_gaussian_detectors():
     """Bob's times in the kept pairs, with both sides' detectors unequal. The unit is about the peak's deviation."""
     rng, times = np.random.default_rng(1), np.linspace(-6, 6, 201)
@@ -127,6 +138,7 @@ def reversed_often(rng, hers, his):
         (batch(40), "Alice's X detectors have too few probes"),
         (batch(1000, p_z=0), "Alice's X detectors have too few probes"),
         (batch(2000), "cannot rule out"),
+        (batch(50_000, lambda rng, hers, his: 1e4 * (hers & 1) - 1e4 * (his & 1)), "cannot rule out"),
         (batch(50_000, reversed_often), "Bob's X detectors changes faster"),
     ],
 )
