@@ -42,7 +42,7 @@ class HashKey:
     and add a one-time pad.
     """
 
-    __slots__ = ("_key", "_tag_bits")
+    __slots__ = ("_key", "tag_bits")
 
     def __init__(self, secret: Bits) -> None:
         """k bits for an element of GF(2^k), whose minimal polynomial is the feedback, then k for the start state."""
@@ -50,7 +50,7 @@ class HashKey:
         if odd:
             raise ValueError(f"a hash key takes an even number of secret bits, not {len(secret)}")
         field_tail = (field_modulus(k) ^ 1 << k).to_bytes(byte_count(k), "little")
-        self._tag_bits = k
+        self.tag_bits = k
         self._key = _tag.expand(k, field_tail, secret[:k].to_bytes(), secret[k:].to_bytes())
         if self._key is None:
             raise UnusableSecret("the secret gives a polynomial of short degree or a zero state; draw another")
@@ -66,13 +66,9 @@ class HashKey:
                 continue
             return secret
 
-    @property
-    def tag_bits(self) -> int:
-        return self._tag_bits
-
     def hash(self, *parts: bytes | memoryview) -> Bits:
         """The matrix times the parts, joined. Bit j of the message is bit j % 8 of its byte j // 8."""
-        return Bits(np.frombuffer(_tag.hash(cpu.current(), self._key, parts), np.uint64), self._tag_bits)
+        return Bits(np.frombuffer(_tag.hash(cpu.current(), self._key, parts), np.uint64), self.tag_bits)
 
     def __repr__(self) -> str:
-        return f"<hash key for tags of {self._tag_bits} bits>"
+        return f"<hash key for tags of {self.tag_bits} bits>"

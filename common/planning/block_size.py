@@ -1,5 +1,6 @@
-"""How large a block the reserve can pay for."""
+"""How large a block the reserve can pay for, and how much pre-shared key a block needs."""
 
+from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -7,7 +8,7 @@ from qkdpost.common.bb84 import KeyBasis
 from qkdpost.common.errors import Starved
 from qkdpost.common.planning.costs import Costs
 from qkdpost.common.planning.forecast import best_bias, detections_needed
-from qkdpost.common.pool.policy import FLOOR_TAGS
+from qkdpost.common.pool.policy import FLOOR_TAGS, MIN_PRE_SHARED_BITS, allot_pre_shared
 from qkdpost.common.pool.state import TAGS, Lane, PoolState
 from qkdpost.common.security.analysis import Analysis
 from qkdpost.common.security.counts import entropy
@@ -45,6 +46,17 @@ def spare_tags(levels: Levels, tag_bits: int) -> int:
 def check_tags(levels: Levels, tag_bits: int, more: int = 0) -> None:
     if spare_tags(levels, tag_bits) < MIN_BLOCK_TAGS + more:
         raise Starved(f"the pool is down to its authentication floor; {TOP_UP_ADVICE}")
+
+
+def pre_shared_bits_for(padded_detections: int, error_rate: float, tag_bits: int) -> int:
+    """The least with which the daemons begin a block in which so many detections need encrypted parities."""
+    parity_bits = padded_detections * parities_per_bit(error_rate) + SAMPLE_AND_HASH_BITS
+
+    def enough(bits: int) -> bool:
+        levels = allot_pre_shared(bits)  # A block spends half the parity lane, unless the link is short of key.
+        return levels[Lane.PARITIES] / 2 >= parity_bits and spare_tags(levels, tag_bits) >= 2 * MIN_BLOCK_TAGS
+
+    return bisect_left(range(2**62), True, MIN_PRE_SHARED_BITS, key=enough)
 
 
 @dataclass(frozen=True)

@@ -40,18 +40,11 @@ class _Pulse(NamedTuple):
 @dataclass(frozen=True)
 class ExpectedCounts:
     counts: Counts
-    """Of single photons both bases are kept, and of a laser the key basis."""
     detections_per_pulse: float
-    qber_x: float
-    qber_z: float
+    qber: float
+    """Of the bits that are kept."""
     cross_x: int
     cross_z: int
-
-    @property
-    def qber(self) -> float:
-        """Of the bits that are kept."""
-        z_share = self.counts.n_z / max(self.counts.kept_bits, 1) if self.counts.keep_z else 0
-        return self.qber_x + (self.qber_z - self.qber_x) * z_share
 
 
 class ClickModel:
@@ -79,7 +72,8 @@ class ClickModel:
             return MAX_DETECTIONS
         return min(MAX_DETECTIONS, math.floor(MAX_PULSES / 2 * detections_per_pulse))
 
-    def expected(self, detections: int, p_x: float, laser: Laser | None = None) -> ExpectedCounts:
+    def expected(self, detections: int, p_x: float, laser: Laser | None = None, kept: str = "XZ") -> ExpectedCounts:
+        """Single photons keep the bases in `kept`, and a laser its key basis."""
         shares = laser.probabilities if laser else (1.0,)
         pulses = [self._pulse(mu) for mu in laser.intensities] if laser else [self._pulse(None)]
         by_intensity = list(zip(shares, pulses, strict=True))
@@ -109,10 +103,11 @@ class ClickModel:
         if laser:
             counts = Counts.by_intensity(parts, keep_x=self._experiment.key_basis != "Z", hardware=hardware)
         else:
-            counts = replace(parts[0], hardware=hardware)
+            counts = replace(parts[0], keep_x="X" in kept, keep_z="Z" in kept, hardware=hardware)
         qber_x = _qber([(p, each.x) for p, each in by_intensity])
         qber_z = _qber([(p, each.z) for p, each in by_intensity])
-        return ExpectedCounts(counts, rate, qber_x, qber_z, cross_x, cross_z)
+        z_share = counts.n_z / max(counts.kept_bits, 1) if counts.keep_z else 0
+        return ExpectedCounts(counts, rate, qber_x + (qber_z - qber_x) * z_share, cross_x, cross_z)
 
     def _pulse(self, intensity: float | None) -> _Pulse:
         """An intensity of None is one photon."""

@@ -9,10 +9,10 @@ from qkdpost.common.bb84 import sifted_sizes
 from qkdpost.common.errors import InputError
 from qkdpost.common.planning import paper_optimum
 from qkdpost.common.planning.clicks import ClickModel
+from qkdpost.common.planning.costs import BlockCost, Costs, tag_length
 from qkdpost.common.planning.experiment import INTENSITY_COUNTS, Experiment
 from qkdpost.common.planning.fibre import detections_and_errors
 from qkdpost.common.planning.forecast import best_bias, detections_needed, forecast
-from qkdpost.common.planning.planned_costs import BlockCost, PlannedCosts
 from qkdpost.common.planning.search import least_detections, maximize_over_bias, pattern_search
 from qkdpost.common.security.analysis import Analysis, PerBasis
 from qkdpost.common.security.budget import Budget
@@ -53,9 +53,13 @@ class PlannedBlock:
 class Optimizer(ABC):
     def __init__(self, experiment: Experiment) -> None:
         self.clicks = ClickModel(experiment)
-        self.costs = PlannedCosts(experiment)
         self._experiment = experiment
         self._budget = Budget(experiment.target_epsilon)
+        has_laser, method = experiment.source != "single-photon", experiment.reconciliation
+        if has_laser and method == "auto":
+            method = "ldpc"
+        tag_bits = tag_length(self._budget, round(experiment.detections))
+        self.costs = Costs(tag_bits, method, efficiency=experiment.efficiency, answers_leak=has_laser)
 
     def best_block(self, detections: int) -> PlannedBlock:
         return self._best(detections, self._experiment.fixed_p_x, None)
@@ -76,11 +80,18 @@ class Optimizer(ABC):
     def _best(self, detections: int, p_x: float | None, laser: Laser | None) -> PlannedBlock:
         """With this laser, at that bias or the best."""
 
+    def _at(self, detections: int, p_x: float, laser: Laser | None = None, kept: str = "XZ") -> PlannedBlock:
+        """With the counts of the click model."""
+        expected, bound = self.clicks.expected(detections, p_x, laser, kept), self._experiment.bound
+        analysis = Decoy(self._budget, bound, laser) if laser else PerBasis(self._budget, bound)
+        block = self._planned(analysis, p_x, expected.counts, expected.qber, expected.detections_per_pulse)
+        return replace(block, laser=laser)
+
     def _planned(self, analysis: Analysis, p_x: float, counts: Counts, qber: float, rate: float) -> PlannedBlock:
         """`rate` is the detections for each pulse."""
         length = analysis.key_length(counts)
         thetas = _theta(length.phase_error_rate_z, qber), _theta(length.phase_error_rate_x, qber)
-        cost = self.costs.block_cost(counts.kept_bits, qber)
+        cost = self.costs.of_block(counts.kept_bits, qber)
         return PlannedBlock(p_x, counts.n_x, counts.n_z, counts.kept_bits, qber, *thetas, length.key_bits, cost, rate)
 
 
@@ -109,14 +120,14 @@ class _AsInTheDaemons(_IdealSinglePhotons):
     """Their forecasts choose the bias and the bases to keep."""
 
     def shortest(self, block: PlannedBlock, p_x: float | None) -> int | None:
-        return detections_needed(self._analysis, self._qber, self.costs.total_bits, p_x)
+        return detections_needed(self._analysis, self._qber, self.costs, p_x)
 
     def _best(self, detections: int, p_x: float | None, laser: Laser | None) -> PlannedBlock:
         qber = self._qber
         if p_x is None:
-            p_x, _ = best_bias(self._analysis, detections, qber, self.costs.total_bits)
+            p_x, _ = best_bias(self._analysis, detections, qber, self.costs)
         n_x, n_z = sifted_sizes(detections, p_x)
-        choice = forecast(self._analysis, n_x, n_z, qber, self.costs.total_bits)
+        choice = forecast(self._analysis, n_x, n_z, qber, self.costs)
         counts = Counts(n_x, n_z, round(n_x * qber), round(n_z * qber), choice.keep_x, choice.keep_z)
         return self._planned(self._analysis, p_x, counts, qber, self._rate)
 
@@ -140,22 +151,16 @@ class _ImperfectSinglePhotons(Optimizer):
 
     def _best(self, detections: int, p_x: float | None, laser: Laser | None) -> PlannedBlock:
         if p_x is not None:
-            return max((self._at(detections, p_x, kept) for kept in ("XZ", "X", "Z")), key=_net_if_secret)
+            return max((self._at(detections, p_x, kept=kept) for kept in ("XZ", "X", "Z")), key=_net_if_secret)
         brighter = "Z" if (self._experiment.splitter_x_share or 1) < 0.5 else "X"
 
         def best_for(kept: str) -> PlannedBlock:
             def at(bias: float) -> PlannedBlock:
-                return self._at(detections, self.clicks.alice_bias(bias, brighter), kept)
+                return self._at(detections, self.clicks.alice_bias(bias, brighter), kept=kept)
 
             return at(maximize_over_bias(lambda bias: _net_if_secret(at(bias)), detections))
 
         return max(best_for("XZ"), best_for(brighter), key=_net_if_secret)
-
-    def _at(self, detections: int, p_x: float, kept: str) -> PlannedBlock:
-        expected = self.clicks.expected(detections, p_x)
-        expected = replace(expected, counts=replace(expected.counts, keep_x="X" in kept, keep_z="Z" in kept))
-        analysis = PerBasis(self._budget, self._experiment.bound)
-        return self._planned(analysis, p_x, expected.counts, expected.qber, expected.detections_per_pulse)
 
 
 class _WeakPulses(Optimizer):
@@ -209,13 +214,6 @@ class _WeakPulses(Optimizer):
         if asked.fixed_p_x is not None:
             return asked.fixed_p_x, laser
         return round(self._alice_bias(1 - 0.001**bias / 2), 5), laser
-
-    def _at(self, detections: int, p_x: float, laser: Laser) -> PlannedBlock:
-        expected = self.clicks.expected(detections, p_x, laser)
-        analysis = Decoy(self._budget, self._experiment.bound, laser)
-        return replace(
-            self._planned(analysis, p_x, expected.counts, expected.qber, expected.detections_per_pulse), laser=laser
-        )
 
 
 def _net_if_secret(block: PlannedBlock) -> float:

@@ -12,7 +12,7 @@ from qkdpost.common.errors import InputError
 from qkdpost.common.planning.search import MAX_DETECTIONS, maximize, maximize_over_bias
 from qkdpost.common.security.analysis import phase_error_rate, secret_fraction
 from qkdpost.common.security.budget import DEFAULT_EPSILON, Budget, forgery_probability, zeta_of
-from qkdpost.common.security.counts import Bound, check_bound, entropy
+from qkdpost.common.security.counts import Bound, entropy
 
 # f of `Finite:ECcost`: what reconciliation costs over the Shannon limit.
 DEFAULT_EFFICIENCY = 1.1
@@ -25,8 +25,6 @@ _LOG_ODDS_TOLERANCE = 0.1
 
 @dataclass(frozen=True)
 class Optimum:
-    detections: int
-    qber: float
     p_x: float
     n_x: int
     n_z: int
@@ -58,10 +56,6 @@ class _Basis:
     secret_bits: float = 0.0
     parity_bits: float = 0.0
 
-    @property
-    def net_bits(self) -> float:
-        return self.secret_bits - self.parity_bits
-
 
 @dataclass(frozen=True)
 class _Problem:
@@ -91,7 +85,9 @@ class _Problem:
 
     def net_bits(self, p_x: float, share_x: float) -> float:
         x, z = self.bases(p_x, share_x)
-        return x.net_bits + z.net_bits if x.secret_bits + z.secret_bits else -math.inf
+        if not x.secret_bits + z.secret_bits:
+            return -math.inf
+        return (x.secret_bits - x.parity_bits) + (z.secret_bits - z.parity_bits)
 
     def best_bias(self) -> float:
         both = maximize_over_bias(
@@ -122,7 +118,7 @@ def optimize(
     p_x: float | None = None,
 ) -> Optimum:
     """The most net key from a block of `detections`, at the best bias or at `p_x`, failing with at most `epsilon`."""
-    _check(detections, qber, epsilon, efficiency, bound, p_x)
+    _check(detections, qber, epsilon, efficiency, p_x)
     n = round(detections)
     # `Finite:kmax`, and `Opt:Opt3k` with A at its largest, 2 n^4. Each of the five terms of ε_3 is 2^-t_oe at most.
     k_max = -5 * math.log2(epsilon) + 4 * math.log2(n) + 50
@@ -131,7 +127,7 @@ def optimize(
 
     if p_x is None:
         p_x = problem.best_bias()
-        if sum(basis.net_bits for basis in problem.bases(p_x, problem.best_share(p_x))) <= 0:
+        if problem.net_bits(p_x, problem.best_share(p_x)) <= 0:
             p_x = 0.5
     n_x, n_z = sifted_sizes(n, p_x)
     x, z = problem.bases(p_x, problem.best_share(p_x))
@@ -154,8 +150,6 @@ def optimize(
     else:
         reason = f"{n:,} detections are too few for a key at this error rate, bias and epsilon"
     return Optimum(
-        detections=n,
-        qber=qber,
         p_x=p_x,
         n_x=n_x,
         n_z=n_z,
@@ -177,9 +171,8 @@ def optimize(
     )
 
 
-def _check(detections: float, qber: float, epsilon: float, efficiency: float, bound: Bound, p_x: float | None) -> None:
-    Budget(epsilon)
-    check_bound(bound)
+def _check(detections: float, qber: float, epsilon: float, efficiency: float, p_x: float | None) -> None:
+    Budget(epsilon)  # raises if it is out of range
     if not 1 <= detections <= MAX_DETECTIONS:
         raise InputError(f"detections must be from 1 to {MAX_DETECTIONS:.0e}, not {detections:g}")
     if not 0 <= qber <= 0.5:

@@ -2,6 +2,7 @@
 
 import math
 
+from qkdpost.common.planning.block_size import pre_shared_bits_for
 from qkdpost.common.planning.experiment import Experiment, Plan
 from qkdpost.common.planning.optimizers import optimizer_for
 from qkdpost.common.security.budget import zeta_of
@@ -35,8 +36,10 @@ def plan(experiment: Experiment) -> Plan:
         shortest = min(shortest or detections, detections)
         # Hardware keeps its bias while the blocks grow, so its first block is longer than the shortest.
         first = min(detections, _START_MARGIN * (optimizer.shortest(block, block.p_x) or detections))
-        pre_shared_bits = optimizer.costs.pre_shared_bits(detections, block.qber)
-        least_pre_shared_bits = optimizer.costs.pre_shared_bits(first, block.qber)
+        pre_shared_bits, least_pre_shared_bits = (
+            pre_shared_bits_for(size if experiment.parities == "encrypted" else 0, block.qber, optimizer.costs.tag_bits)
+            for size in (detections, first)
+        )
     elif shortest is None:
         causes = "settings" if experiment.is_ideal else "imperfections"
         reason = f"with these {causes} and an error rate of {block.qber:.2%}, no block is long enough for a key"

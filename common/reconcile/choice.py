@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from qkdpost.common.reconcile import ldpc
 from qkdpost.common.reconcile.cascade import tuning as cascade
 from qkdpost.common.reconcile.interface import Method
+from qkdpost.common.reconcile.ldpc import tuning as ldpc
 from qkdpost.common.reconcile.portable_math import entropy
 from qkdpost.common.reconcile.sample import first_sample_parities, segment_sample_parities
 

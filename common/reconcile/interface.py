@@ -36,6 +36,14 @@ class Task:
     max_round_trips: int
     seed: bytes  # 16 public random bytes, for shuffles
 
-    def check_segments(self, bits: int) -> None:
+    def check(self, bits: int) -> None:
+        """For a string of so many bits. Bob gets the method and the rates from Alice."""
         if sum(self.segment_bits) != bits or min(self.segment_bits, default=0) < 0:
             raise ValueError(f"segments of {self.segment_bits} bits do not make up a string of {bits}")
+        if self.method not in ("auto", "cascade", "ldpc"):
+            raise ReconciliationFailed(f"there is no method {self.method!r}; use auto, cascade or ldpc")
+        if not (0 <= self.expected_error_rate <= 1 and 0 <= self.hopeless_error_rate <= 1):
+            raise ReconciliationFailed(
+                f"the expected and the hopeless error rate, {self.expected_error_rate} and {self.hopeless_error_rate}, "
+                "must be from 0 to 1"
+            )

@@ -10,7 +10,7 @@ from qkdpost.common.reconcile._cascade import MAX_SEGMENTS
 from qkdpost.common.reconcile.cascade.side import Cascade
 from qkdpost.common.reconcile.choice import expected_cost, round_trip_price_bits
 from qkdpost.common.reconcile.interface import Method, ReconciliationFailed, Task
-from qkdpost.common.reconcile.ldpc import AliceLdpc, BobLdpc
+from qkdpost.common.reconcile.ldpc.side import AliceLdpc, BobLdpc
 from qkdpost.common.reconcile.sample import FirstSample, SegmentSample
 from qkdpost.common.reconcile.spending import Spending, too_many_errors
 
@@ -23,10 +23,9 @@ class _Side(Generic[_Ldpc]):
     _ldpc: type[_Ldpc]
 
     def __init__(self, task: Task, bits: Bits) -> None:
-        task.check_segments(len(bits))
+        task.check(len(bits))
         if len(task.segment_bits) > MAX_SEGMENTS:
             raise ValueError(f"a string has at most {MAX_SEGMENTS} segments, not {len(task.segment_bits)}")
-        _check_task(task)
         self._task = task
         self._bits = bits
         self._spending = Spending(task)
@@ -84,17 +83,6 @@ class _Side(Generic[_Ldpc]):
             return self._ldpc(task, self._bits, error_rates, self._spending)
         price_bits = round_trip_price_bits(bits, rate, task.tag_bits, task.round_trip_ms)
         return Cascade(self._spending, self._bits, error_rates, price_bits, corrects=self._ldpc is BobLdpc)
-
-
-def _check_task(task: Task) -> None:
-    """Bob gets these from Alice."""
-    if task.method not in ("auto", "cascade", "ldpc"):
-        raise ReconciliationFailed(f"there is no method {task.method!r}; use auto, cascade or ldpc")
-    if not (0 <= task.expected_error_rate <= 1 and 0 <= task.hopeless_error_rate <= 1):
-        raise ReconciliationFailed(
-            f"the expected and the hopeless error rate, {task.expected_error_rate} and {task.hopeless_error_rate}, "
-            "must be from 0 to 1"
-        )
 
 
 class AliceReconciler(_Side[AliceLdpc]):

@@ -28,8 +28,6 @@ from qkdpost.common.security.sampling import published_phase_rate, strict_phase_
 class Analysis(Hashable, Protocol):
     """A security proof, reduced to what the daemons need of it."""
 
-    def __hash__(self) -> int: ...
-
     @property
     def assumptions(self) -> str:
         """What the proof takes for granted, in one sentence."""

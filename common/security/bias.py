@@ -35,7 +35,7 @@ def percent_in_stretches(ones: Tallies, sizes: Tallies) -> int:
     ones, sizes = ones[sizes > 0], sizes[sizes > 0]
     percent = _percent(ones, sizes)
     while len(sizes) > _COARSENING:
-        ones, sizes = coarsened(ones), coarsened(sizes)
+        ones, sizes = _coarsened(ones), _coarsened(sizes)
         percent = min(percent, _percent(ones, sizes))
     return percent
 
@@ -62,7 +62,7 @@ def _percent(ones: Tallies, sizes: Tallies) -> int:
     return max(0, math.floor(100 * (1 - bias) / (1 + bias)))
 
 
-def coarsened(tallies: Tallies) -> Tallies:
+def _coarsened(tallies: Tallies) -> Tallies:
     """The sums of some stretches at a time, along the last axis."""
     return np.add.reduceat(tallies, np.arange(0, tallies.shape[-1], _COARSENING), axis=-1)
 

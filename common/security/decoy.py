@@ -35,9 +35,6 @@ class Decoy:
     bound: Bound
     laser: Laser
 
-    def __post_init__(self) -> None:
-        check_bound(self.bound)
-
     @property
     def assumptions(self) -> str:
         intensities = "at exactly the declared intensities" if self.laser.is_exact else "within the declared ranges"

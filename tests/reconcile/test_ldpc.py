@@ -11,8 +11,10 @@ from hypothesis import strategies as st
 from qkdpost.common.kernels import cpu
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.reconcile.interface import ReconciliationFailed, Task
-from qkdpost.common.reconcile.ldpc import AliceLdpc, BobLdpc, decoder, expected_cost
+from qkdpost.common.reconcile.ldpc import decoder
 from qkdpost.common.reconcile.ldpc.request import Action, Request, encode, rate_amount
+from qkdpost.common.reconcile.ldpc.side import AliceLdpc, BobLdpc
+from qkdpost.common.reconcile.ldpc.tuning import expected_cost
 from qkdpost.common.reconcile.portable_math import entropy
 from qkdpost.common.reconcile.spending import Spending
 

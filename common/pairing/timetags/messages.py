@@ -75,5 +75,5 @@ class BatchRequest:
         raise PeerFault("Alice's answer is not one to time tags; both sides need the same kind of input")
 
 
-def probe_places(calibrating: bool, stride: int = PROBE_STRIDE) -> slice:
+def probe_places(calibrating: bool, stride: int) -> slice:
     return slice(None) if calibrating else slice(stride - 1, None, stride)

@@ -25,7 +25,7 @@ class _Side:
     """`spent` is what the sample has taken from the task's limits. A failure is final."""
 
     def __init__(self, task: Task, bits: Bits, error_rates: Sequence[float], spent: Spending | None = None) -> None:
-        task.check_segments(len(bits))
+        task.check(len(bits))
         if len(error_rates) != len(task.segment_bits) or not all(0 <= rate <= 1 for rate in error_rates):
             raise ValueError(f"each of {len(task.segment_bits)} segments needs an error rate from 0 to 1")
         self._spending = replace(spent) if spent else Spending(task)

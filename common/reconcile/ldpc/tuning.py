@@ -86,7 +86,7 @@ def expected_cost(bits: int, error_rate: float) -> tuple[int, int]:
     """
     error_rate = clamp(error_rate)
     if is_plain(bits, error_rate):
-        return bits, int(bits > 0)
+        return bits, 1
     frames = frame_shape(bits, error_rate).frames
     entropy_bits = bits * entropy(error_rate)
     extensions = 0.008 * entropy_bits / frames + (0.5 + 0.15 * log2(0.5 / error_rate)) * sqrt(entropy_bits) + 18
