@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from qkdpost.alice.strategy import key_basis
 from qkdpost.common.bb84 import bias_of
-from qkdpost.common.planning.forecast import detections_needed, forecast
+from qkdpost.common.planning.forecast import Forecaster
 from qkdpost.common.protocol.block import Conditions
 from qkdpost.common.protocol.premises import costliest, premises
 from qkdpost.common.reconcile.interface import ReconciliationFailed
@@ -39,12 +39,12 @@ def why_no_basis_is_kept(now: Conditions, counts: Counts, detections: int) -> st
     exact = analysis
     if isinstance(analysis, Decoy):
         exact = replace(analysis, laser=replace(analysis.laser, low=(), high=()))
-    ideal = forecast(exact, counts.n_x, counts.n_z, rate, costs, intensities, key_basis=key_basis(now))
+    ideal = Forecaster(exact, costs, key_basis=key_basis(now)).forecast(counts.n_x, counts.n_z, rate, intensities)
     if ideal.net_bits > 0:
         kept = replace(counts, keep_x=ideal.keep_x, keep_z=ideal.keep_z)
         if cause := costliest(premises(now.evidence, kept, 0, 0)):
             return f"{facts}: {cause}"
-    needed = detections_needed(analysis, rate, costs, p_x, now.evidence.seen(), key_basis(now))
+    needed = Forecaster(analysis, costs, now.evidence.seen(), key_basis(now)).detections_needed(rate, p_x)
     if needed is None:
         return f"{facts}, and at an error rate of {rate:.1%} no longer block would"
     if needed <= detections and intensities:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from qkdpost.common.bb84 import KeyBasis
 from qkdpost.common.planning.block_size import MIN_BLOCK_TAGS
 from qkdpost.common.planning.costs import FIXED_TAGS, Costs
-from qkdpost.common.planning.forecast import Forecast, forecast
+from qkdpost.common.planning.forecast import Forecast, Forecaster
 from qkdpost.common.protocol.block import VERIFICATIONS, Conditions
 from qkdpost.common.protocol.sifted import Sifted
 from qkdpost.common.security.hardware import Hardware
@@ -58,8 +58,8 @@ def _forecast(now: Conditions, sifted: Sifted, costs: Costs) -> Forecast:
         return costs(bits, rate) + evidence.timing_bits
 
     def forecast_for(hardware: Hardware) -> Forecast:
-        rate = now.expected_error_rate
-        return forecast(now.terms.analysis, n_x, n_z, rate, cost, intensities, hardware, key_basis(now))
+        forecaster = Forecaster(now.terms.analysis, cost, hardware, key_basis(now))
+        return forecaster.forecast(n_x, n_z, now.expected_error_rate, intensities)
 
     declared = forecast_for(evidence.declared())
     if evidence.seen() == evidence.declared():

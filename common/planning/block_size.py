@@ -4,15 +4,11 @@ from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from qkdpost.common.bb84 import KeyBasis
 from qkdpost.common.errors import Starved
-from qkdpost.common.planning.costs import Costs
-from qkdpost.common.planning.forecast import best_bias, detections_needed
+from qkdpost.common.planning.forecast import Forecaster
 from qkdpost.common.pool.policy import FLOOR_TAGS, MIN_PRE_SHARED_BITS, allot_pre_shared
 from qkdpost.common.pool.state import TAGS, Lane, PoolState
-from qkdpost.common.security.analysis import Analysis
 from qkdpost.common.security.counts import entropy
-from qkdpost.common.security.hardware import Hardware
 
 MIN_BLOCK_TAGS = 32  # above the floor, in each direction: the fixed messages, and a short reconciliation
 
@@ -63,17 +59,14 @@ def pre_shared_bits_for(padded_detections: int, error_rate: float, tag_bits: int
 class Sizer:
     """Alice's choice of each block's size. Nothing secret rests on it."""
 
-    analysis: Analysis
-    hardware: Hardware
-    costs: Costs
+    forecaster: Forecaster
+    tag_bits: int
     full_size: int
     encrypts_parities: bool
     expected_error_rate: float
-    key_basis: KeyBasis
 
     def best_p_x(self, detections: int, state: PoolState) -> float:
-        rate = self.error_rate(state)
-        return best_bias(self.analysis, detections, rate, self.costs, self.hardware, self.key_basis)[0]
+        return self.forecaster.best_bias(detections, self.error_rate(state))[0]
 
     def error_rate(self, state: PoolState) -> float:
         """Rounded, so that a steady link asks the same questions again."""
@@ -85,11 +78,11 @@ class Sizer:
     def has_ample_reserve(self, state: PoolState, levels: Levels) -> bool:
         """Even if one full block fails at its very end, the next can be paid for."""
         full = self._affordable(levels[Lane.PARITIES] / 2, self.error_rate(state), None) == self.full_size
-        return full and spare_tags(levels, self.costs.tag_bits) > 32 * MIN_BLOCK_TAGS
+        return full and spare_tags(levels, self.tag_bits) > 32 * MIN_BLOCK_TAGS
 
     def size(self, state: PoolState, levels: Levels, fixed_p_x: float | None, halvings: int) -> int:
         """A block may spend half the parity lane, halved `halvings` times more. It takes more only to get any key."""
-        check_tags(levels, self.costs.tag_bits)
+        check_tags(levels, self.tag_bits)
         shares = [2.0**-n for n in range(halvings + 1, 0, -1)] + [MAX_LANE_SHARE]
         p_x = None if fixed_p_x is None else round(fixed_p_x, 2)
         # The last rate seen may have been a disturbance that is over. Only a block can tell.
@@ -98,7 +91,7 @@ class Sizer:
                 size = self._affordable(levels[Lane.PARITIES] * share, rate, p_x)
                 if size == self.full_size:
                     return size
-                shortest = detections_needed(self.analysis, rate, self.costs, p_x, self.hardware, self.key_basis)
+                shortest = self.forecaster.detections_needed(rate, p_x)
                 if shortest is not None and size >= SIZE_MARGIN * shortest:
                     return size
         raise Starved(

@@ -37,21 +37,79 @@ class Forecast:
 
 
 @dataclass(frozen=True)
+class Forecaster:
+    analysis: Analysis
+    cost: CostFunction
+    hardware: Hardware = IDEAL
+    """For `forecast`, the block's own. For the other questions, that of a block of any size."""
+    key_basis: KeyBasis = "X"
+
+    def forecast(self, n_x: int, n_z: int, error_rate: float, intensities: Sequence[tuple[int, int]] = ()) -> Forecast:
+        """Which bases to keep, and at what error rate to give up. Neither is kept if even zero errors give no net key.
+
+        On a decoy link, `intensities` holds the (n_x, n_z) of each intensity. By default they are a lossy line's.
+        """
+        block = _SiftedBlock(self, n_x, n_z, intensities)
+        net_bits, keep = block.best(error_rate)
+        if net_bits > 0:
+            return Forecast(*keep, net_bits, block.break_even(keep, error_rate))
+        net_bits, keep = block.best(0.0)
+        if net_bits <= 0:
+            return Forecast(False, False, 0.0, 0.0)
+        # The expectation may be wrong. Choose for the middle of the rates that pay: at their very edge one basis can
+        # beat two by a few bits, and would give half the key everywhere else.
+        hoped_rate = block.break_even(keep, 0.0) / 2
+        _, keep = block.best(hoped_rate)
+        return Forecast(*keep, block.net_bits(keep, error_rate), block.break_even(keep, hoped_rate))
+
+    @lru_cache(256)  # noqa: B019  A steady link asks the same before every block, and a forecaster is small.
+    def best_bias(self, detections: int, error_rate: float) -> tuple[float, float]:
+        """The best p_x for both sides, and the net bits to expect with it. (0.5, 0) if no bias gives any.
+
+        It is at least 1/2, unless the key basis is Z.
+        """
+        if isinstance(self.analysis, Decoy) and self.key_basis == "Z":
+            p_z, net = replace(self, hardware=self.hardware.swapped(), key_basis="X").best_bias(detections, error_rate)
+            return 1 - p_z, net
+
+        def best_for(keep: _Keep) -> tuple[float, float]:
+            def net_bits(p_x: float) -> float:
+                key_bits, cost_bits = self._sifted(detections, p_x).key_and_cost(keep, error_rate)
+                # Where l is held at 0, the cost alone would lead the search astray.
+                return key_bits - cost_bits if key_bits else -math.inf
+
+            p_x = 0.5 if isinstance(self.analysis, MixedBases) else maximize_over_bias(net_bits, detections)
+            return net_bits(p_x), p_x
+
+        net_bits, p_x = max(map(best_for, [_ONLY_X] if isinstance(self.analysis, Decoy) else [_BOTH, _ONLY_X]))
+        return (p_x, float(net_bits)) if net_bits > 0 else (0.5, 0.0)
+
+    @lru_cache(256)  # noqa: B019
+    def detections_needed(self, error_rate: float, p_x: float | None = None) -> int | None:
+        """About the shortest block with net key, at that bias or the best. For mixed bases it counts sifted bits."""
+        if p_x is None:
+            return least_detections(lambda detections: self.best_bias(detections, error_rate)[1] > 0)
+        return least_detections(lambda detections: self._sifted(detections, p_x).best(error_rate)[0] > 0)
+
+    def _sifted(self, detections: int, p_x: float) -> "_SiftedBlock":
+        if isinstance(self.analysis, MixedBases):
+            return _SiftedBlock(replace(self, hardware=_scaled(self.hardware, 2 * detections)), detections, 0)
+        return _SiftedBlock(replace(self, hardware=_scaled(self.hardware, detections)), *sifted_sizes(detections, p_x))
+
+
+@dataclass(frozen=True)
 class _SiftedBlock:
     """A block whose sizes are known, and whose errors are not."""
 
-    analysis: Analysis
+    link: Forecaster
     n_x: int
     n_z: int
-    cost: CostFunction
-    hardware: Hardware
-    key_basis: KeyBasis
     intensities: Sequence[tuple[int, int]] = ()
 
     @property
     def choices(self) -> list[_Keep]:
-        if isinstance(self.analysis, Decoy):
-            in_z = self.key_basis == "Z" or (self.key_basis == "auto" and self.n_z > self.n_x)
+        if isinstance(self.link.analysis, Decoy):
+            in_z = self.link.key_basis == "Z" or (self.link.key_basis == "auto" and self.n_z > self.n_x)
             return [_ONLY_Z if in_z else _ONLY_X]
         if self.n_x and self.n_z:
             return [_BOTH, _ONLY_X, _ONLY_Z]
@@ -61,16 +119,16 @@ class _SiftedBlock:
         def errors(n_x: int, n_z: int) -> tuple[int, int]:
             return round(n_x * error_rate), round(n_z * error_rate)
 
-        if isinstance(self.analysis, Decoy):
-            sizes = self.intensities or _sizes_by_intensity(self.analysis.laser, self.n_x, self.n_z)
+        if isinstance(self.link.analysis, Decoy):
+            sizes = self.intensities or _sizes_by_intensity(self.link.analysis.laser, self.n_x, self.n_z)
             parts = (Counts(*each, *errors(*each)) for each in sizes)
-            return Counts.by_intensity(parts, keep_x=keep[0], hardware=self.hardware)
-        return Counts(self.n_x, self.n_z, *errors(self.n_x, self.n_z), *keep, hardware=self.hardware)
+            return Counts.by_intensity(parts, keep_x=keep[0], hardware=self.link.hardware)
+        return Counts(self.n_x, self.n_z, *errors(self.n_x, self.n_z), *keep, hardware=self.link.hardware)
 
     def key_and_cost(self, keep: _Keep, error_rate: float) -> tuple[int, float]:
         counts = self.counts(keep, error_rate)
-        cost_bits = self.cost(counts.kept_bits, error_rate) if counts.kept_bits else 0.0
-        return self.analysis.key_length(counts).key_bits, cost_bits
+        cost_bits = self.link.cost(counts.kept_bits, error_rate) if counts.kept_bits else 0.0
+        return self.link.analysis.key_length(counts).key_bits, cost_bits
 
     def net_bits(self, keep: _Keep, error_rate: float) -> float:
         key_bits, cost_bits = self.key_and_cost(keep, error_rate)
@@ -87,98 +145,10 @@ class _SiftedBlock:
         return (low + high) / 2
 
 
-def forecast(
-    analysis: Analysis,
-    n_x: int,
-    n_z: int,
-    error_rate: float,
-    cost: CostFunction,
-    intensities: Sequence[tuple[int, int]] = (),
-    hardware: Hardware = IDEAL,
-    key_basis: KeyBasis = "X",
-) -> Forecast:
-    """Which bases to keep, and at what error rate to give up. Neither is kept if even zero errors give no net key.
-
-    On a decoy link, `intensities` holds the (n_x, n_z) of each intensity. Without it they are those of a lossy line.
-    """
-    block = _SiftedBlock(analysis, n_x, n_z, cost, hardware, key_basis, intensities)
-    net_bits, keep = block.best(error_rate)
-    if net_bits > 0:
-        return Forecast(*keep, net_bits, block.break_even(keep, error_rate))
-    net_bits, keep = block.best(0.0)
-    if net_bits <= 0:
-        return Forecast(False, False, 0.0, 0.0)
-    # The expectation may be wrong. Choose for the middle of the rates that pay: at their very edge one basis can
-    # beat two by a few bits, and would give half the key everywhere else.
-    hoped_rate = block.break_even(keep, 0.0) / 2
-    _, keep = block.best(hoped_rate)
-    return Forecast(*keep, block.net_bits(keep, error_rate), block.break_even(keep, hoped_rate))
-
-
-@lru_cache(256)  # A steady link asks the same before every block.
-def best_bias(
-    analysis: Analysis,
-    detections: int,
-    error_rate: float,
-    cost: CostFunction,
-    hardware: Hardware = IDEAL,
-    key_basis: KeyBasis = "X",
-) -> tuple[float, float]:
-    """The best p_x for both sides, and the net bits to expect with it. (0.5, 0) if no bias gives any.
-
-    It is at least 1/2, unless the key basis is Z. `hardware` may be that of a block of any size.
-    """
-    if isinstance(analysis, Decoy) and key_basis == "Z":
-        p_z, net = best_bias(analysis, detections, error_rate, cost, hardware.swapped())
-        return 1 - p_z, net
-
-    def best_for(keep: _Keep) -> tuple[float, float]:
-        def net_bits(p_x: float) -> float:
-            block = _sifted(analysis, detections, p_x, cost, hardware, key_basis)
-            key_bits, cost_bits = block.key_and_cost(keep, error_rate)
-            # Where l is held at 0, the cost alone would lead the search astray.
-            return key_bits - cost_bits if key_bits else -math.inf
-
-        p_x = 0.5 if isinstance(analysis, MixedBases) else maximize_over_bias(net_bits, detections)
-        return net_bits(p_x), p_x
-
-    net_bits, p_x = max(map(best_for, [_ONLY_X] if isinstance(analysis, Decoy) else [_BOTH, _ONLY_X]))
-    return (p_x, float(net_bits)) if net_bits > 0 else (0.5, 0.0)
-
-
-@lru_cache(256)
-def detections_needed(
-    analysis: Analysis,
-    error_rate: float,
-    cost: CostFunction,
-    p_x: float | None = None,
-    hardware: Hardware = IDEAL,
-    key_basis: KeyBasis = "X",
-) -> int | None:
-    """About the shortest block with net key, at that bias or the best. For mixed bases it counts sifted bits."""
-
-    def gives_key(detections: int) -> bool:
-        if p_x is None:
-            _, net_bits = best_bias(analysis, detections, error_rate, cost, hardware, key_basis)
-        else:
-            net_bits, _ = _sifted(analysis, detections, p_x, cost, hardware, key_basis).best(error_rate)
-        return net_bits > 0
-
-    return least_detections(gives_key)
-
-
 def _sizes_by_intensity(laser: Laser, n_x: int, n_z: int) -> list[tuple[int, int]]:
     """At high loss and without dark counts, where clicks go with the photons sent."""
     photons = [mu * p for mu, p in zip(laser.intensities, laser.probabilities, strict=True)]
     return [(round(n_x * each / sum(photons)), round(n_z * each / sum(photons))) for each in photons]
-
-
-def _sifted(
-    analysis: Analysis, detections: int, p_x: float, cost: CostFunction, hardware: Hardware, key_basis: KeyBasis
-) -> _SiftedBlock:
-    if isinstance(analysis, MixedBases):
-        return _SiftedBlock(analysis, detections, 0, cost, _scaled(hardware, 2 * detections), key_basis)
-    return _SiftedBlock(analysis, *sifted_sizes(detections, p_x), cost, _scaled(hardware, detections), key_basis)
 
 
 def _scaled(hardware: Hardware, detections: int) -> Hardware:

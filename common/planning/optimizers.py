@@ -12,7 +12,7 @@ from qkdpost.common.planning.clicks import ClickModel
 from qkdpost.common.planning.costs import BlockCost, Costs, tag_length
 from qkdpost.common.planning.experiment import INTENSITY_COUNTS, Experiment
 from qkdpost.common.planning.fibre import detections_and_errors
-from qkdpost.common.planning.forecast import best_bias, detections_needed, forecast
+from qkdpost.common.planning.forecast import Forecaster
 from qkdpost.common.planning.search import least_detections, maximize_over_bias, pattern_search
 from qkdpost.common.security.analysis import Analysis, PerBasis
 from qkdpost.common.security.budget import Budget
@@ -110,7 +110,7 @@ class _IdealSinglePhotons(Optimizer):
         super().__init__(experiment)
         self._rate, errors = detections_and_errors(experiment.fibre, self.clicks.transmittance)
         self._qber = min(errors / self._rate, 0.5) if experiment.qber is None else experiment.qber
-        self._analysis = PerBasis(self._budget, experiment.bound)
+        self._forecaster = Forecaster(PerBasis(self._budget, experiment.bound), self.costs)
 
     def asymptotic_fraction(self, block: PlannedBlock) -> float:
         return 1 - (1 + (self._experiment.efficiency or 1)) * entropy(self._qber)
@@ -120,16 +120,16 @@ class _AsInTheDaemons(_IdealSinglePhotons):
     """Their forecasts choose the bias and the bases to keep."""
 
     def shortest(self, block: PlannedBlock, p_x: float | None) -> int | None:
-        return detections_needed(self._analysis, self._qber, self.costs, p_x)
+        return self._forecaster.detections_needed(self._qber, p_x)
 
     def _best(self, detections: int, p_x: float | None, laser: Laser | None) -> PlannedBlock:
         qber = self._qber
         if p_x is None:
-            p_x, _ = best_bias(self._analysis, detections, qber, self.costs)
+            p_x, _ = self._forecaster.best_bias(detections, qber)
         n_x, n_z = sifted_sizes(detections, p_x)
-        choice = forecast(self._analysis, n_x, n_z, qber, self.costs)
+        choice = self._forecaster.forecast(n_x, n_z, qber)
         counts = Counts(n_x, n_z, round(n_x * qber), round(n_z * qber), choice.keep_x, choice.keep_z)
-        return self._planned(self._analysis, p_x, counts, qber, self._rate)
+        return self._planned(self._forecaster.analysis, p_x, counts, qber, self._rate)
 
 
 class _AsInThePaper(_IdealSinglePhotons):

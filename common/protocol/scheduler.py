@@ -15,6 +15,7 @@ from qkdpost.common.link.channel import Channel
 from qkdpost.common.link.connection import Connection
 from qkdpost.common.party import Party
 from qkdpost.common.planning.block_size import Levels, Sizer
+from qkdpost.common.planning.forecast import Forecaster
 from qkdpost.common.pool import transactions
 from qkdpost.common.pool.pool import Pool
 from qkdpost.common.pool.state import RESERVE, SHARE, TAGS, Lane, PoolState
@@ -55,8 +56,8 @@ class Scheduler:
         self._steps, self._chooses_bias = steps, chooses_bias
         self._is_alice = settings.party is Party.ALICE
         hardware, rate = terms.security.imperfections.hardware(terms.detections), settings.blocks.expected_error_rate
-        basis, encrypts = terms.security.key_basis, terms.encrypts_parities
-        self._sizer = Sizer(terms.analysis, hardware, terms.costs, terms.detections, encrypts, rate, basis)
+        forecaster = Forecaster(terms.analysis, terms.costs, hardware, terms.security.key_basis)
+        self._sizer = Sizer(forecaster, terms.tag_bits, terms.detections, terms.encrypts_parities, rate)
         threads = settings.compute.threads or max(1, min(MAX_DEFAULT_THREADS, (os.cpu_count() or 1) // 2))
         verification_key = pool.secrets.verification_hash_key(terms.tag_bits)
         self._new_block = partial(Block, terms, pool, self._sizer, verification_key, threads)

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from qkdpost.common.party import Party
-from qkdpost.common.planning.forecast import Forecast
+from qkdpost.common.planning.forecast import Forecast, Forecaster
 from qkdpost.common.protocol.block import Block
 from qkdpost.common.reconcile import reconciler
 from qkdpost.common.security.analysis import PerBasis
@@ -53,7 +53,7 @@ def test_the_key_length_is_that_of_the_counts(method, parities, error_rate):
 
 @pytest.mark.parametrize("keep_x", [True, False])
 def test_a_disclosed_basis_serves_the_estimate_only(monkeypatch, keep_x):
-    monkeypatch.setattr("qkdpost.alice.strategy.forecast", lambda *_: Forecast(keep_x, not keep_x, 1, 0.1))
+    monkeypatch.setattr(Forecaster, "forecast", lambda *_: Forecast(keep_x, not keep_x, 1, 0.1))
     report = one_block(blocks={"detections": 200_000}, input={"p_x": 0.5, "error_rate_x": 0.04, "error_rate_z": 0.02})
     counts = Counts(report.n_x, report.n_z, report.errors_x, report.errors_z, keep_x, not keep_x)
     assert report.disclosed_bits == (report.n_z if keep_x else report.n_x)

@@ -6,7 +6,7 @@ import mpmath
 import pytest
 
 from qkdpost.common.errors import InputError
-from qkdpost.common.planning.forecast import Forecast, best_bias, detections_needed, forecast
+from qkdpost.common.planning.forecast import Forecast, Forecaster
 from qkdpost.common.security.budget import DEFAULT_EPSILON, Budget, zeta_of
 from qkdpost.common.security.counts import Counts, entropy
 from qkdpost.common.security.decoy import Decoy, decoy_length
@@ -151,19 +151,19 @@ def test_counts_must_fit_the_intensities():
 def test_the_forecast_keeps_x_or_nothing(laser, seen):
     analysis, rate = Decoy(BUDGET, "strict", Laser(*laser)), seen.errors_x / seen.n_x
     sizes = [(each.n_x, each.n_z) for each in seen.intensities]
-    ahead = forecast(analysis, seen.n_x, seen.n_z, rate, cost, sizes)
+    ahead = Forecaster(analysis, cost).forecast(seen.n_x, seen.n_z, rate, sizes)
     assert (ahead.keep_x, ahead.keep_z) == (True, False)
     net_bits = analysis.key_length(replace(seen, leaked_bits=0)).key_bits - cost(seen.n_x, rate)
     assert ahead.net_bits == pytest.approx(net_bits, rel=0.1)
     assert rate < ahead.hopeless_error_rate < 0.06
     split = [(10**7, 10**6), (10**5, 10**4), (0, 0)][: len(sizes)]
-    assert forecast(analysis, 10_100_000, 1_010_000, rate, cost, split) == Forecast(False, False, 0.0, 0.0)
+    assert Forecaster(analysis, cost).forecast(10_100_000, 1_010_000, rate, split) == Forecast(False, False, 0.0, 0.0)
 
 
 @pytest.mark.parametrize("laser", [TWO, ONE])
 def test_the_best_bias_and_the_shortest_block(laser):
-    analysis = Decoy(BUDGET, "strict", Laser(*laser))
-    scan = max(forecast(analysis, 1000 * p**2, 1000 * (100 - p) ** 2, 0.02, cost).net_bits for p in range(70, 96))
-    assert best_bias(analysis, 10**7, 0.02, cost)[1] == pytest.approx(scan, rel=0.005)
-    needed = detections_needed(analysis, 0.02, cost)
-    assert best_bias(analysis, needed, 0.02, cost)[1] > 0 == best_bias(analysis, int(0.9 * needed), 0.02, cost)[1]
+    link = Forecaster(Decoy(BUDGET, "strict", Laser(*laser)), cost)
+    scan = max(link.forecast(1000 * p**2, 1000 * (100 - p) ** 2, 0.02).net_bits for p in range(70, 96))
+    assert link.best_bias(10**7, 0.02)[1] == pytest.approx(scan, rel=0.005)
+    needed = link.detections_needed(0.02)
+    assert link.best_bias(needed, 0.02)[1] > 0 == link.best_bias(int(0.9 * needed), 0.02)[1]
