@@ -8,10 +8,11 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from io import BytesIO
+from itertools import count
 from typing import IO, Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from qkdpost.common.errors import InputError, printable
 from qkdpost.common.formats.cells import ArrayColumn, Block, Column, label
 from qkdpost.common.formats.origin import BLOCK_BYTES, Origin
 from qkdpost.common.formats.recording import Recording
-from qkdpost.common.formats.roles import is_header, names_a_role
+from qkdpost.common.formats.roles import is_header, role_and_rank
 from qkdpost.common.formats.table import SAMPLE_ROWS, OtherArray, Table
 from qkdpost.common.formats.table_recording import open_table
 from qkdpost.common.site.layout import Layout
@@ -67,35 +68,24 @@ class _Vector:
 
 
 @contextmanager
-def _damage_named(name: str) -> Iterator[None]:
+def _opened(origin: Origin, member: zipfile.ZipInfo | None = None) -> Iterator[IO[bytes]]:
     try:
-        yield
+        with origin.open() as file, zipfile.ZipFile(file).open(member) if member else nullcontext(file) as array:
+            yield array
     except InputError:
         raise
     except _DAMAGE as error:
         # numpy's own messages quote the file's bytes.
         cause = "its checksum is wrong" if "CRC" in str(error) else "it is damaged or cut off"
-        raise InputError(f"{name} cannot be read as numpy's arrays: {cause}") from None
+        raise InputError(f"{origin.name} cannot be read as numpy's arrays: {cause}") from None
 
 
 def open_npy(origin: Origin, layout: Layout) -> Recording:
-    @contextmanager
-    def opener() -> Iterator[IO[bytes]]:
-        with origin.open() as file, _damage_named(origin.name):
-            yield file
-
-    with opener() as file:
-        size = file.seek(0, 2)
-    return _open(origin.name, "npy", _vectors(origin.name, opener, size), layout, {})
+    return _open(origin.name, "npy", _vectors(origin.name, partial(_opened, origin), origin.size() or 0), layout, {})
 
 
 def open_npz(origin: Origin, layout: Layout) -> Recording:
-    @contextmanager
-    def opener(member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
-        with origin.open() as file, _damage_named(origin.name), zipfile.ZipFile(file).open(member) as array:
-            yield array
-
-    with origin.open() as file, _damage_named(origin.name):
+    with _opened(origin) as file:
         files = [member for member in zipfile.ZipFile(file).infolist() if not member.is_dir()]
     members = [member for member in files if member.filename.endswith(".npy")]
     if not 0 < len(members) <= MAX_COLUMNS:
@@ -104,13 +94,13 @@ def open_npz(origin: Origin, layout: Layout) -> Recording:
             "unpack an archive, and save a spreadsheet as CSV"
         )
     titles = [member.filename.removesuffix(".npy") for member in members]
-    named = [is_header([title], layout) or names_a_role(title) for title in titles]
+    named = [is_header([title], layout) or role_and_rank(title) for title in titles]
     vectors: list[_Vector] = []
     unread = {member.filename: OtherArray((member.file_size,)) for member in files if member not in members}
     for member, title, needed in zip(members, titles, named, strict=True):
         where = f"{origin.name}, array '{printable(title, 40)}'"
         try:
-            found = _vectors(where, partial(opener, member), member.file_size, title)
+            found = _vectors(where, partial(_opened, origin, member), member.file_size, title)
         except InputError:
             if needed or not any(named):
                 raise
@@ -122,7 +112,7 @@ def open_npz(origin: Origin, layout: Layout) -> Recording:
         else:
             shape: tuple[int, ...] = (member.file_size,)
             with suppress(InputError):
-                shape = _header(partial(opener, member))[0]
+                shape = _header(partial(_opened, origin, member))[0]
             unread[title] = OtherArray(shape, [vector.sample() for vector in found])
     return _open(origin.name, "npz", vectors, layout, unread)
 
@@ -177,9 +167,9 @@ def _open(
             lengths = ", ".join(f"{printable(titles[index], 40)} has {vectors[index].count:,}" for index in used)
             raise InputError(f"{name} has arrays of unequal length: {lengths}")
         cursors = {index: vectors[index].blocks(rows) for index in used}
-        for number, arrays in enumerate(zip(*cursors.values(), strict=True)):
-            pairs = zip(cursors, arrays, strict=True)
-            yield {index: column(index, number * rows, values) for index, values in pairs}.__getitem__
+        for first, arrays in zip(count(0, rows), zip(*cursors.values(), strict=True)):
+            columns = {index: column(index, first, values) for index, values in zip(cursors, arrays, strict=True)}
+            yield Block(np.arange(first, first + arrays[0].size, dtype=np.uint64), columns.__getitem__)
 
     samples = [vector.sample() for vector in vectors]
     return open_table(Table(name, names, samples, blocks, [vector.count for vector in vectors], unread), format, layout)

@@ -1,4 +1,4 @@
-"""Which binary format some first bytes can be. Most have no header, so the records themselves must tell."""
+"""Which binary format a file's first bytes fit: by a magic number, or else by the records themselves."""
 
 import math
 
@@ -21,7 +21,7 @@ MIN_PACKED_SHARE = 0.04  # of the rarer bit; below it, a file is more likely a s
 MAX_MEAN_GAP = 2**42  # in picoseconds or ticks: some seconds
 
 
-def marked_format(head: bytes) -> Format | None:
+def format_by_magic(head: bytes) -> Format | None:
     return next((format for magic, format in MAGIC.items() if head.startswith(magic)), None)
 
 

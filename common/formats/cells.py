@@ -1,10 +1,12 @@
 """A block of a table's column, whether it was text or an array."""
 
 import re
+import string
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ _WRONG_WIDTH, _OPEN_QUOTE = 1, 2  # these and the next are as in c/cells/module.
 _EXACT, _NOT_A_NUMBER, _TOO_LARGE, _FRACTION, _PADDED = range(5)
 
 Codes = NDArray[np.integer[Any]]
+Place = Callable[[int, int | None], str]  # names a line, and a column by its index, for a message
 
 
 def label(cell: object) -> str:
@@ -28,6 +31,10 @@ def label(cell: object) -> str:
     if NUMBER.fullmatch(text):
         return f"{Decimal(text.replace(',', '.')).normalize() + 0:f}"
     return {"true": "1", "false": "0"}.get(text, text)
+
+
+def _are_letters(characters: Codes) -> NDArray[np.bool]:
+    return np.isin(characters, list(string.ascii_letters.encode()), kind="table")
 
 
 class Column(ABC):
@@ -39,23 +46,20 @@ class Column(ABC):
 
     @abstractmethod
     def picked(self, rows: NDArray[np.intp]) -> "Column":
-        """These rows alone. There must be one at least."""
+        """These rows alone."""
 
     @abstractmethod
     def lettered_cells(self) -> set[str]:
         """In lower case, those that start with a letter. There may be any number of them."""
 
     @cached_property
+    @abstractmethod
     def words(self) -> tuple[Codes, dict[int, str]]:
         """A small code for each row, and the label of each code that occurs."""
-        return self._words()
-
-    @abstractmethod
-    def _words(self) -> tuple[Codes, dict[int, str]]: ...
 
     @abstractmethod
     def _numbers(self, shift: int) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
-        """The values times 10^shift, and how each fared."""
+        """The values times 10^shift, and for each _EXACT or what is wrong with it."""
 
     def rough_numbers(self) -> NDArray[np.int64]:
         """In millionths, and arbitrary where a cell is no such number."""
@@ -107,11 +111,12 @@ class TextColumn(Column):
         return TextColumn(self._text, self._spans[rows], lambda row: self.place(int(rows[row])))
 
     def lettered_cells(self) -> set[str]:
-        firsts = np.frombuffer(self._text, np.uint8).take(self._spans[:, 0], mode="clip") | 32  # in lower case
-        spans = self._spans[(firsts >= ord("a")) & (firsts <= ord("z"))]
+        firsts = np.frombuffer(self._text, np.uint8).take(self._spans[:, 0], mode="clip")
+        spans = self._spans[_are_letters(firsts)]
         return {self._text[start:end].decode(errors="replace").casefold() for start, end in spans.tolist()}
 
-    def _words(self) -> tuple[Codes, dict[int, str]]:
+    @cached_property
+    def words(self) -> tuple[Codes, dict[int, str]]:
         codes = np.empty(len(self._spans), np.uint8)
         done, spans = _cells.number_words(self._text, self._spans.data, codes.data)
         if done < codes.size:
@@ -137,7 +142,11 @@ class ArrayColumn(Column):
         return ArrayColumn(self._values[rows], lambda row: self.place(int(rows[row])))
 
     def lettered_cells(self) -> set[str]:
-        return set(self.words[1].values()) if self._values.dtype.kind in "SU" else set()
+        if self._values.dtype.kind not in "SU":
+            return set()
+        character = "u1" if self._values.dtype.kind == "S" else self._values.dtype.str[0] + "u4"
+        firsts = self._values.view(character).reshape(self._values.size, -1)[:, 0]
+        return {self.cell(row).casefold() for row in np.flatnonzero(_are_letters(firsts)).tolist()}
 
     @staticmethod
     def _spelled(value: NDArray[Any]) -> str:
@@ -146,7 +155,8 @@ class ArrayColumn(Column):
             return value.tobytes().decode(codec, "replace").rstrip("\0")
         return value[0].decode(errors="replace") if value.dtype.kind == "S" else str(value[0])
 
-    def _words(self) -> tuple[Codes, dict[int, str]]:
+    @cached_property
+    def words(self) -> tuple[Codes, dict[int, str]]:
         values = self._values
         if values.dtype.kind in "iu" and 0 <= values.min() <= values.max() < 256:
             values = values.astype(np.uint8)
@@ -179,13 +189,23 @@ class ArrayColumn(Column):
             return np.rint(scaled).astype(np.int64), outcomes
 
 
-Block = Callable[[int], Column]  # some rows of a table: from a column's index to its cells
+@dataclass(frozen=True, repr=False)
+class Block:
+    """Some rows of a table. If there are none, no column can be read."""
+
+    rows: NDArray[np.uint64]  # their numbers in the table, from 0
+    column: Callable[[int], Column]  # by its index
+
+    def where(self, kept: NDArray[np.bool]) -> "Block":
+        if kept.all():
+            return self
+        places = np.flatnonzero(kept)
+        return Block(self.rows[places], lambda index: self.column(index).picked(places))
 
 
-def split_blocks(
-    blocks: Iterable[tuple[int, bytes]], delimiter: str, width: int, place: Callable[[int, int | None], str]
-) -> Iterator[Block]:
-    """Leaves out comments and empty rows. The delimiter " " is any blanks. `place` names a line and a column."""
+def split_blocks(blocks: Iterable[tuple[int, bytes]], delimiter: str, width: int, place: Place) -> Iterator[Block]:
+    """Leaves out comments and empty rows. The delimiter " " is any blanks."""
+    first_row = 0
     for first_line, text in blocks:
         # A row takes at least a byte a cell, and one spare row is for the line that fails.
         capacity = min(text.count(b"\n"), len(text) // width) + 2
@@ -193,9 +213,11 @@ def split_blocks(
         separator = b"\0" if delimiter == " " else delimiter.encode()
         rows, outcome, line, cells = _cells.split(text, separator, width, spans.data, lines.data)
         if rows:
-            yield _text_block(text, spans[:rows], lines[:rows].astype(np.int64) + first_line, place)
+            column = partial(_text_column, text, spans[:rows], lines[:rows].astype(np.int64) + first_line, place)
+            yield Block(np.arange(first_row, first_row + rows, dtype=np.uint64), column)
+            first_row += rows
         if outcome:
-            cause = f"the row has {cells} cell{'s' * (cells != 1)}, where the table has {width}"
+            cause = f"the row has {cells} {'cell' if cells == 1 else 'cells'}, where the table has {width}"
             if outcome == _OPEN_QUOTE:
                 cause = "a quotation mark is not closed on its line"
             if b"\n" not in text and (cells < width or outcome == _OPEN_QUOTE):
@@ -203,7 +225,5 @@ def split_blocks(
             raise InputError(f"{place(first_line + line, None)}: {cause}")
 
 
-def _text_block(
-    text: bytes, spans: NDArray[np.uint32], lines: NDArray[np.int64], place: Callable[[int, int | None], str]
-) -> Block:
-    return lambda index: TextColumn(text, spans[:, index], lambda row: place(int(lines[row]), index))
+def _text_column(text: bytes, spans: NDArray[np.uint32], lines: NDArray[np.int64], place: Place, index: int) -> Column:
+    return TextColumn(text, spans[:, index], lambda row: place(int(lines[row]), index))

@@ -61,7 +61,7 @@ class ChannelMap:
     def tags(self, times_ps: NDArray[np.int64], channels: NDArray[np.integer], reading: Reading) -> TimeTags:
         """The channels must lie within ±MAX_CHANNEL."""
         masks = self._masks.take(channels)
-        if reading.survey:
+        if reading.inspecting:
             numbers, counts = np.unique(channels, return_counts=True)
             reading.channels.update(dict(zip(map(self._label, numbers), counts.tolist(), strict=True)))
             reading.unmapped.update(str(number) for number in numbers if self._masks[number] == _UNMAPPED)

@@ -1,6 +1,7 @@
-"""From a file, a folder or a stream to the reader for its format."""
+"""From a file, a folder or a stream to the reader for its format. A new format gets a line in READERS."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import IO, get_args
 
@@ -15,11 +16,11 @@ from qkdpost.common.party import Party
 from qkdpost.common.site.layout import Layout
 from qkdpost.common.site.names import Format
 
-TELLING_BYTES = 4096  # of a stream that has no header and whose format is not named
-_LONGEST_MARK_BYTES = 4  # fewer do not show the encoding
+GUESSING_BYTES = 4096  # of a stream that has no header and whose format is not named
+MIN_HEAD_BYTES = 4  # fewer may not hold a byte order mark
 HOW_TO_NAME = 'name it with --format, or with format = "..." in the layout'
 _LOOKALIKES: dict[Format, Format] = {"s15-a1": "s15-a1x", "s15-a1x": "s15-a1", "packed-bits": "bytes"}
-_READERS = {
+READERS: dict[Format, Callable[[Origin, Layout], Recording]] = {
     "csv": open_text,
     "rows": open_text,
     "bits": open_text,
@@ -28,9 +29,15 @@ _READERS = {
     "packed-pulses": packed.open_packed_pulses,
     "npy": arrays.open_npy,
     "npz": arrays.open_npz,
+    "s15-a0": partial(s_fifteen.open_s_fifteen, "s15-a0"),
+    "s15-a1": partial(s_fifteen.open_s_fifteen, "s15-a1"),
+    "s15-a1x": partial(s_fifteen.open_s_fifteen, "s15-a1x"),
+    "s15-a2": partial(s_fifteen.open_s_fifteen, "s15-a2"),
     "qutag": taggers.open_qutag,
     "swabian": taggers.open_swabian,
     "ptu": picoquant.open_ptu,
+    "id900": lambda origin, layout: id900.open_id900("id900", [origin], layout),
+    "id900-indexed": lambda origin, layout: id900.open_id900("id900-indexed", [origin], layout),
 }
 
 
@@ -58,19 +65,19 @@ def open_stream(stream: IO[bytes], name: str, party: Party | None, layout: Layou
     """
     layout = layout or Layout()
     origin = Origin(name, None, stream)
-    hopeful = True
+    worth_trying = True
     while True:
         origin.extend_head()
-        marked = binary_formats.marked_format(origin.head)
-        final = origin.ended or len(origin.head) >= HEAD_BYTES or marked in ("npy", "npz", "ptu")
-        plain = len(origin.head) >= TELLING_BYTES or marked or layout.format or _shows_a_header(origin, layout)
-        if final or (hopeful and plain and len(origin.head) >= _LONGEST_MARK_BYTES):
+        by_magic = binary_formats.format_by_magic(origin.head)
+        final = origin.ended or len(origin.head) >= HEAD_BYTES or by_magic in ("npy", "npz", "ptu")
+        enough = len(origin.head) >= GUESSING_BYTES or by_magic or layout.format or _shows_a_header(origin, layout)
+        if final or (worth_trying and enough and len(origin.head) >= MIN_HEAD_BYTES):
             try:
                 return _for_party(_open(origin, layout), party, layout)
             except InputError:
                 if final:  # until then, the rest of a title or a header may be on its way
                     raise
-                hopeful = len(origin.head) < TELLING_BYTES
+                worth_trying = len(origin.head) < GUESSING_BYTES
 
 
 def _shows_a_header(origin: Origin, layout: Layout) -> bool:
@@ -89,18 +96,15 @@ def _files(path: Path) -> list[Path]:
 def _open(origin: Origin, layout: Layout) -> Recording:
     if not origin.head:
         raise InputError(f"{origin.name} is empty")
-    marked = binary_formats.marked_format(origin.head)
-    if layout.format and (evident := marked or _mistaken_for(origin.head, layout.format)) not in (None, layout.format):
+    by_magic = binary_formats.format_by_magic(origin.head)
+    if not layout.format:
+        return READERS[by_magic or _guessed_format(origin)](origin, layout)
+    if (evident := by_magic or _mistaken_for(origin.head, layout.format)) not in (None, layout.format):
         raise InputError(f"{origin.name} looks like {evident}, but the format is set to {layout.format}")
     if layout.format == "packed-bits":  # it would accept any bytes
-        _refuse_foreign(origin)
-        _refuse_blocks(origin)
-    format = layout.format or marked or _unmarked_format(origin)
-    if format in ("id900", "id900-indexed"):
-        return id900.open_id900([origin], format, layout)
-    if format.startswith("s15-"):
-        return s_fifteen.open_s_fifteen(origin, format, layout)
-    return _READERS[format](origin, layout)
+        foreign.refuse_known_formats(origin)
+        foreign.refuse_length_prefixes(origin)
+    return READERS[layout.format](origin, layout)
 
 
 def _mistaken_for(head: bytes, named: Format) -> str | None:
@@ -117,23 +121,13 @@ def _is_text(head: bytes) -> bool:
     return is_text(head) and not binary_formats.looks_packed(head)
 
 
-def _refuse_foreign(origin: Origin) -> None:
-    if what := foreign.known_format(origin):
-        raise InputError(f"{origin.name} is {what}")
-
-
-def _refuse_blocks(origin: Origin) -> None:
-    if what := foreign.length_prefix(origin):
-        raise InputError(f"{origin.name} is {what}; a length is no key, so save the records alone, as text or .npz")
-
-
-def _unmarked_format(origin: Origin) -> Format:
-    _refuse_foreign(origin)
+def _guessed_format(origin: Origin) -> Format:
+    foreign.refuse_known_formats(origin)
     if _is_text(origin.head):
         return "csv"  # or another kind of text, which its reader tells apart
     fitting = binary_formats.fitting_formats(origin.head)
     if fitting in ([], ["packed-bits"]):
-        _refuse_blocks(origin)
+        foreign.refuse_length_prefixes(origin)
     if fitting == ["packed-bits"] and (sign := foreign.header_sign(origin)):
         raise InputError(
             f"{origin.name} is in an unknown binary format: {sign}, and a header is no key; save the bits alone, or if "
@@ -149,10 +143,10 @@ def _open_channels(origins: Sequence[Origin], layout: Layout) -> Recording:
     fullest = max(origins, key=lambda origin: len(origin.head))
     if not fullest.head:
         raise InputError(f"{fullest.name} is empty, and so are the files beside it")
-    format = layout.format or binary_formats.marked_format(fullest.head) or _unmarked_format(fullest)
+    format = layout.format or binary_formats.format_by_magic(fullest.head) or _guessed_format(fullest)
     if format not in ("id900", "id900-indexed"):
         raise InputError(f"{fullest.name} is not an ID900's file, and only those are read together; give one file")
-    return id900.open_id900(origins, format, layout)
+    return id900.open_id900(format, origins, layout)
 
 
 def _for_party(recording: Recording, party: Party | None, layout: Layout) -> Recording:

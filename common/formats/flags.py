@@ -2,15 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.common.formats.cells import Block, label
-from qkdpost.common.formats.recording import DISCLOSED, NO_CLICK, NOT_KEPT, Reading
-from qkdpost.common.formats.roles import PARTIES, squeezed
+from qkdpost.common.formats.recording import DISCLOSED, NO_CLICK, NOT_KEPT
+from qkdpost.common.formats.roles import ANY_PARTY, PARTIES, squeezed
 from qkdpost.common.formats.vocabulary import NO, NOTHING, YES
 
 # Only names that leave no doubt. A column such as `valid` may have been set by comparing the bits, and hide errors.
@@ -20,7 +20,7 @@ _NAMES = [  # the name, the answer that leaves a row out, and what such rows are
     (f"(?:no|not|un)(?:{_CLICK})|lost|missed", YES, NO_CLICK),
     ("disclosed|revealed|published|public|sacrificed|sampled|test(?:ed|round)?", YES, DISCLOSED),
 ]
-_WHO = "|".join(PARTIES.values())
+_WHOLE_NAME = f"({ANY_PARTY})?(?:is|was|has)?(?:{{}})(?:flag|mask)?({ANY_PARTY})?"
 
 
 @dataclass(frozen=True)
@@ -31,23 +31,7 @@ class Flag:
     is_bobs_click: bool = False
 
     def rows_left_out(self, block: Block) -> NDArray[np.bool]:
-        return block(self.index).translated(self.leaves_out, "where a flag, 0 or 1, should be").view(np.bool)
-
-
-@dataclass(frozen=True, repr=False)
-class Rows:
-    """What the flags leave of a block."""
-
-    block: Block
-    places: NDArray[np.intp] | None = None  # in the table; None if it has no flags
-
-    @property
-    def none(self) -> bool:
-        return self.places is not None and not self.places.size
-
-    def numbers(self, earlier: int, count: int) -> NDArray[np.uint64]:
-        """Of these `count` rows in the table, where `earlier` ones were left of the blocks before."""
-        return (np.arange(earlier, earlier + count) if self.places is None else self.places).astype(np.uint64)
+        return block.column(self.index).translated(self.leaves_out, "where a flag, 0 or 1, should be").view(np.bool)
 
 
 def kept_cells(index: int, cells: Sequence[object]) -> Flag:
@@ -56,36 +40,25 @@ def kept_cells(index: int, cells: Sequence[object]) -> Flag:
 
 
 def named_flag(index: int, name: str, sample: Sequence[str]) -> Flag | None:
-    """No is either written or left blank: a column with blanks, 0 and 1 could hold the disclosed bits themselves."""
+    """A flag says no with 0 or with a blank, not with both: blanks, 0 and 1 could be the disclosed bits themselves."""
     no = NOTHING.keys() if NOTHING.keys() & set(sample) else NO
     if not set(sample) <= YES | set(no):
         return None
     if squeezed(name) == "test" and len(set(sample)) < 2:
         return None  # it may number the runs
     for pattern, answer, what in _NAMES:
-        if found := re.fullmatch(f"({_WHO})?(?:is|was|has)?(?:{pattern})(?:flag|mask)?({_WHO})?", squeezed(name)):
+        if found := re.fullmatch(_WHOLE_NAME.format(pattern), squeezed(name)):
             meanings = dict.fromkeys(YES, answer is YES) | dict.fromkeys(no, answer is NO)
             hers = re.fullmatch(PARTIES["alice"], found[1] or found[2] or "")
             return Flag(index, meanings.get, what, what == NO_CLICK and not hers)
     return None
 
 
-def without_flagged(block: Block, flags: Sequence[Flag], counts: Counter[str]) -> tuple[Block, NDArray[np.bool]]:
-    """The other rows, and which those are. Nothing else is read of a flagged row, as it may hold any filler."""
-    kept = np.ones(1, np.bool)
+def without_flagged(block: Block, flags: Sequence[Flag], counts: Counter[str]) -> Block:
+    """Nothing else is read of a flagged row, as it may hold any filler."""
+    kept = np.ones(block.rows.size, np.bool)
     for flag in flags:
         out = flag.rows_left_out(block)
         counts[flag.what] += int(np.count_nonzero(out & kept))
-        kept = kept & ~out
-    if kept.all():
-        return block, kept
-    rows = np.flatnonzero(kept)
-    return lambda index: block(index).picked(rows), kept
-
-
-def kept_rows(blocks: Iterable[Block], flags: Sequence[Flag], reading: Reading) -> Iterator[Rows]:
-    first = 0
-    for whole in blocks:
-        block, kept = without_flagged(whole, flags, reading.skipped)
-        yield Rows(block, first + np.flatnonzero(kept) if flags else None)
-        first += kept.size
+        kept &= ~out
+    return block.where(kept)

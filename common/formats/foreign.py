@@ -3,13 +3,13 @@
 import re
 import struct
 import zlib
-from collections.abc import Callable
 from itertools import product
-from typing import Literal
+from typing import IO, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qkdpost.common.errors import InputError
 from qkdpost.common.formats.origin import Origin
 
 _SWABIAN = "a Swabian .ttbin file, which only the vendor's FileReader reads; save its times and channels as .npz or CSV"
@@ -65,15 +65,17 @@ _HEADER_MODELS = (
 )
 
 
-def known_format(origin: Origin) -> str | None:
-    """What the file is, and what to do with it, if its first bytes or its name say so."""
+def refuse_known_formats(origin: Origin) -> None:
+    """Says what the file is, and what to do with it, if its bytes or its name show that."""
+    what = next((what for magic, what in MAGIC.items() if re.match(magic, origin.head, re.DOTALL)), _qcrypto(origin))
     if origin.name.casefold().endswith(".ttbin"):
-        return _SWABIAN
-    if re.match(rb"\x80[\x02-\x05]", origin.head) and origin.tail().endswith(b"."):
-        return _PICKLE
-    if _inflates(origin.head):
-        return "compressed with zlib; unpack it"
-    return next((what for magic, what in MAGIC.items() if re.match(magic, origin.head, re.DOTALL)), _qcrypto(origin))
+        what = _SWABIAN
+    elif re.match(rb"\x80[\x02-\x05]", origin.head) and origin.tail().endswith(b"."):
+        what = _PICKLE
+    elif _inflates(origin.head):
+        what = "compressed with zlib; unpack it"
+    if what:
+        raise InputError(f"{origin.name} is {what}")
 
 
 def _inflates(head: bytes) -> bool:
@@ -101,26 +103,23 @@ def _qcrypto(origin: Origin) -> str | None:
     return f"{what}; save its records alone, as text or .npz" if fits else None
 
 
-def length_prefix(origin: Origin) -> str | None:
-    """What shows that the file is a series of blocks, each of which starts with its length."""
+def refuse_length_prefixes(origin: Origin) -> None:
     if (size := origin.size()) is None:
-        return None
+        return
     with origin.open() as file:
-
-        def number(at: int, width: int, order: Literal["little", "big"]) -> int:
-            file.seek(at)
-            return int.from_bytes(file.read(width), order)
-
         for width, order, bits in product((8, 4), _ORDERS, _COUNTED_BITS):
-            if _blocks_fit(size, width, bits, lambda at: number(at, width, order)):  # noqa: B023
-                return f"made of blocks, each behind its length in {width} bytes ({order}-endian)"
-    return None
+            if _blocks_fit(file, size, width, order, bits):
+                raise InputError(
+                    f"{origin.name} is made of blocks, each behind its length in {width} bytes ({order}-endian); "
+                    "a length is no key, so save the records alone, as text or .npz"
+                )
 
 
-def _blocks_fit(size: int, width: int, bits: int, length_at: Callable[[int], int]) -> bool:
+def _blocks_fit(file: IO[bytes], size: int, width: int, order: Literal["little", "big"], bits: int) -> bool:
     at = 0
     for _ in range(MAX_BLOCKS):
-        length = length_at(at)
+        file.seek(at)
+        length = int.from_bytes(file.read(width), order)
         at += width + (length * bits + 7) // 8
         if not length or at >= size:
             return bool(length) and at == size

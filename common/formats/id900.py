@@ -21,7 +21,7 @@ MAX_STEP_BACK_PS = 10**9  # real files step back by nanoseconds; a millisecond i
 Times = NDArray[np.int64]
 
 
-def open_id900(origins: Sequence[Origin], format: Format, layout: Layout) -> Recording:
+def open_id900(format: Format, origins: Sequence[Origin], layout: Layout) -> Recording:
     name = ", ".join(origin.name for origin in origins)
     channels = [_channel(origin.name) for origin in origins]
     if len(set(channels)) < len(channels):
@@ -48,9 +48,9 @@ def _channel(name: str) -> int:
 
 
 def _times(origin: Origin, indexed: bool, period_ps: int | None) -> Iterator[Times]:
-    done, latest = 0, np.zeros((1, 1 + indexed), np.int64)
+    done, latest = 0, np.zeros((1, 2 if indexed else 1), np.int64)
     for data in whole_records(origin.blocks(), origin.name, latest.nbytes):
-        records = np.concatenate([latest, np.frombuffer(data, "<i8").reshape(-1, 1 + indexed)])
+        records = np.concatenate([latest, np.frombuffer(data, "<i8").reshape(-1, latest.size)])
         times = records[:, 0]
         faults, cause = (records[1:] < 0).any(axis=1), "the time is beyond 2^63 ps; is this the right format?"
         if indexed and period_ps:
@@ -79,8 +79,8 @@ def _merged(files: dict[int, Iterator[Times]]) -> Iterator[tuple[Times, NDArray[
                 waiting[channel] = np.sort(block, kind="stable")
         if not waiting:
             return
-        horizon = min(times[-1] for times in waiting.values())
-        counts = [int(times.searchsorted(horizon, "right")) for times in waiting.values()]
+        end = min(times[-1] for times in waiting.values())
+        counts = [int(times.searchsorted(end, "right")) for times in waiting.values()]
         taken = np.concatenate([times[:count] for times, count in zip(waiting.values(), counts, strict=True)])
         order = taken.argsort(kind="stable")
         yield taken[order], np.repeat(np.array(list(waiting), np.uint8), counts)[order]

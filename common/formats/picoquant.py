@@ -42,7 +42,7 @@ def open_ptu(origin: Origin, layout: Layout) -> Recording:
     if promised and promised != (present := (size - offset) // RECORD_BYTES):
         fault = "is cut off, or its header is absurd" if promised > present else "goes on after its records"
         raise InputError(f"{origin.name} {fault}: the header promises {promised:,} records, and {present:,} are there")
-    channel_map = ChannelMap(layout, int(picoharp), origin.name, sync=0 if picoharp else SYNC_CODE)
+    channel_map = ChannelMap(layout, 1 if picoharp else 0, origin.name, sync=0 if picoharp else SYNC_CODE)
 
     def read(reading: Reading) -> Iterator[Chunk]:
         elapsed_ticks = 0

@@ -28,16 +28,16 @@ class Reading:
     """One pass over the records, and what it met beside them."""
 
     party: Party | None
-    survey: bool = False  # count every channel, and pass over those that the layout does not map
+    inspecting: bool = False  # count every channel and note each question, and refuse neither
     unfiltered: bool = False  # with flagged rows, sync and self-test events: only to recognize a file, never for key
     skipped: Counter[str] = field(default_factory=Counter)
     channels: Counter[str] = field(default_factory=Counter)
     unmapped: set[str] = field(default_factory=set)
-    questions: dict[str, str] = field(default_factory=dict)  # of a survey, by their subject
+    questions: dict[str, str] = field(default_factory=dict)  # by their subject
 
     def ask(self, subject: str, question: str) -> None:
-        """About what may bear on the key. No key is made until the layout answers; a survey only takes note."""
-        if not self.survey:
+        """About what may bear on the key. No key is made until the layout answers; `inspect` only notes it."""
+        if not self.inspecting:
             raise InputError(f"{subject} {question}")
         self.questions.setdefault(subject, question)
 
@@ -54,9 +54,7 @@ class Recording:
     columns: dict[str, str] = field(default_factory=dict)  # for each role, the column that has it
     flag_columns: tuple[str, ...] = ()  # those that leave rows out
     notes: list[str] = field(default_factory=list)  # what was assumed, for the user to check
-    caveats: list[str] = field(
-        default_factory=list
-    )  # what is left out or guessed; `distill` and the daemons say it too
+    caveats: list[str] = field(default_factory=list)  # what is left out or guessed; every command says it
     party: Party | None = None  # whose records `chunks` gives
     paths: tuple[Path, ...] = ()
     invert_bob: str | None = None

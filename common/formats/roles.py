@@ -10,7 +10,7 @@ from qkdpost.common.formats import vocabulary
 from qkdpost.common.formats.cells import NUMBER
 from qkdpost.common.site.layout import Layout
 
-Roles = dict[str, int]  # from a role of settings.Role to a column's index
+Roles = dict[str, int]  # from a `Role` to a column's index
 DETECTOR_ROLES = ("z0", "z1", "x0", "x1")
 TIME_UNITS = {"ps": 0, "ns": 3, "us": 6, "ms": 9, "s": 12}  # the power of ten that makes each picoseconds
 MAX_NAME = 40
@@ -19,6 +19,7 @@ HOW_TO_MAP = "name the columns in the layout, as with --map basis=1,bit=2 or --m
 
 _IN_BASIS = "(?:in|is){0}(?:basis)?|{0}basis|basis(?:is)?{0}"  # a column that says yes or no
 PARTIES = {"alice": "alices?|tx|a|sender|sent|transmitter", "bob": "bobs?|rx|b|receiver|received|measured"}
+ANY_PARTY = "|".join(PARTIES.values())
 # Where two columns could have a role, the earlier line wins.
 _NAMES = [
     ("bit", "(?:key|raw|sifted)?bits?(?:value)?"),
@@ -42,7 +43,7 @@ def squeezed(name: str) -> str:
 
 
 @lru_cache(1024)
-def _meaning(name: str) -> tuple[str, int] | None:
+def role_and_rank(name: str) -> tuple[str, int] | None:
     """The role that a header names, and the line of _NAMES that says so."""
     name = squeezed(name)
     if not 0 < len(name) <= MAX_NAME or name.isdigit():
@@ -57,23 +58,13 @@ def _meaning(name: str) -> tuple[str, int] | None:
     return None
 
 
-def _meaning_of_cells(sample: Sequence[str]) -> tuple[str, int] | None:
-    """These words name intensities under any header."""
-    words = set(sample)
-    return ("intensity", len(_NAMES)) if len(words) > 1 and words <= vocabulary.INTENSITY_WORDS.keys() else None
-
-
-def names_a_role(name: str) -> bool:
-    return _meaning(name) is not None
-
-
 def is_channel(name: str) -> bool:
-    return (_meaning(name) or ("", 0))[1] == _CHANNEL_RANK
+    meaning = role_and_rank(name)
+    return meaning is not None and meaning[1] == _CHANNEL_RANK
 
 
 def says_in_z(name: str) -> bool:
-    who = "|".join(PARTIES.values())
-    return bool(re.fullmatch(f"(?:{who})?(?:{_IN_BASIS.format('z')})(?:{who})?", squeezed(name)))
+    return bool(re.fullmatch(f"(?:{ANY_PARTY})?(?:{_IN_BASIS.format('z')})(?:{ANY_PARTY})?", squeezed(name)))
 
 
 def time_unit(name: str) -> str | None:
@@ -85,29 +76,32 @@ def time_unit(name: str) -> str | None:
 def is_header(names: Sequence[str], layout: Layout, lenient: bool = False) -> bool:
     """It must name the records' values. `lenient` accepts any role, so that the lack of those can be reported."""
     own = {squeezed(column) for column in layout.columns.values() if isinstance(column, str)}
-    found = [meaning[0].rpartition("_")[2] for name in names if (meaning := _meaning(name))]
-    telling = {"bit", "state", "basis", "pulse", "time"} if lenient else {"bit", "state"}
+    found = [meaning[0].rpartition("_")[2] for name in names if (meaning := role_and_rank(name))]
+    needed = {"bit", "state", "basis", "pulse", "time"} if lenient else {"bit", "state"}
     four_detectors = all(found.count(role) == 1 for role in DETECTOR_ROLES)
-    return four_detectors or bool(own & set(map(squeezed, names)) or set(found) & telling)
+    return four_detectors or bool(own & set(map(squeezed, names)) or set(found) & needed)
 
 
 def assign_roles(
-    names: Sequence[str], samples: Sequence[Sequence[str]], layout: Layout, where: str, aside: Collection[int] = ()
+    names: Sequence[str], samples: Sequence[Sequence[str]], layout: Layout, where: str, excluded: Collection[int] = ()
 ) -> Roles:
-    """`names` is empty if there is no header. `samples` has the first labels of each column. Those `aside` get none."""
+    """`names` is empty if there is no header. `samples` has the first labels of each column."""
     given: Roles = {role: column_index(column, names, len(samples), where) for role, column in layout.columns.items()}
     if len(set(given.values())) < len(given):
         raise InputError(f"{where}: the layout gives two roles to one column")
-    free = [index for index in range(len(samples)) if index not in aside and index not in given.values()]
-    if not (given or free) or set(given.values()) & set(aside):
+    free = [index for index in range(len(samples)) if index not in excluded and index not in given.values()]
+    if not (given or free) or set(given.values()) & set(excluded):
         raise InputError(f"{where}: the layout's ignore or keep names a column that the records need")
     if not names:
         return given or {role: free[at] for role, at in _guessed([samples[i] for i in free], layout, where).items()}
     candidates: dict[str, list[tuple[int, int]]] = {}
     for index in free:
-        if meaning := _meaning(names[index]) or _meaning_of_cells(samples[index]):
+        meaning, words = role_and_rank(names[index]), set(samples[index])
+        if not meaning and len(words) > 1 and words <= vocabulary.INTENSITY_WORDS.keys():
+            meaning = "intensity", len(_NAMES)  # these words name intensities under any header
+        if meaning:
             role, rank = meaning
-            if rank == _VAGUE_RANK and set(samples[index]) & {"h", "v"}:
+            if rank == _VAGUE_RANK and words & {"h", "v"}:
                 role = role.replace("bit", "state")
             if role not in given:
                 candidates.setdefault(role, []).append((rank, index))
@@ -116,26 +110,26 @@ def assign_roles(
     for role in _superfluous(ranks, "time" in roles and time_unit(names[roles["time"]]) in ("ps", "ns")):
         roles.pop(role, None)
     for role in roles.keys() - given.keys():
-        if len(rivals := [str(index + 1) for rank, index in candidates[role] if rank == ranks[role]]) > 1:
-            raise InputError(f"{where}: columns {' and '.join(rivals)} could each be the {role}; {HOW_TO_MAP}")
+        if len(ties := [str(index + 1) for rank, index in candidates[role] if rank == ranks[role]]) > 1:
+            raise InputError(f"{where}: columns {' and '.join(ties)} could each be the {role}; {HOW_TO_MAP}")
     return roles
 
 
 def _superfluous(ranks: dict[str, int], fine_time: bool) -> list[str]:
     """Labs save more than is needed. The rank of a role from the layout is -1."""
-    spare = []
+    unneeded = []
     if not ranks.keys() >= set(DETECTOR_ROLES):
-        spare += [role for role in DETECTOR_ROLES if ranks.get(role, 0) >= 0]
+        unneeded += [role for role in DETECTOR_ROLES if ranks.get(role, 0) >= 0]
     for prefix in ("", "alice_", "bob_"):
         bit, basis, state = (prefix + role for role in ("bit", "basis", "state"))
         if bit in ranks and state in ranks:
             plain_bit = ranks[bit] < _VAGUE_RANK and (basis in ranks or ranks[state] == _CHANNEL_RANK)
-            spare.append(state if ranks[bit] < 0 or (plain_bit and ranks[state] >= 0) else bit)
+            unneeded.append(state if ranks[bit] < 0 or (plain_bit and ranks[state] >= 0) else bit)
     if any(role.endswith(("_bit", "_state")) for role in ranks):
-        spare += ["bit", "state"]
+        unneeded += ["bit", "state"]
     if "time" not in ranks:
-        return spare
-    kept = {role: rank for role, rank in ranks.items() if role not in spare}
+        return unneeded
+    kept = {role: rank for role, rank in ranks.items() if role not in unneeded}
     values = {role.rpartition("_")[2]: rank for role, rank in kept.items() if role.endswith(("bit", "state", "basis"))}
     one_party = len({role.split("_")[0] for role in kept if "_" in role}) < 2
     numbered = "intensity" in kept or kept.get("pulse", _INDEX_RANK) != _INDEX_RANK
@@ -144,8 +138,8 @@ def _superfluous(ranks: dict[str, int], fine_time: bool) -> list[str]:
     if ranks["time"] >= 0 and (
         numbered or not one_party or not (beside_detector or (fine_time and values.keys() != {"bit"}))
     ):
-        return [*spare, "time"]
-    return [*spare, "pulse"]
+        return [*unneeded, "time"]
+    return [*unneeded, "pulse"]
 
 
 def column_index(column: str | int, names: Sequence[str], width: int, where: str) -> int:
@@ -168,8 +162,8 @@ def _guessed(samples: Sequence[Sequence[str]], layout: Layout, where: str) -> Ro
     if layout.format == "rows" and kinds == ["bit"] * 4:
         kinds = ["basis", "bit"] * 2
     if len(kinds) == 2 and set(kinds) in ({"count", "bit"}, {"count", "small"}, {"count", "state"}):
-        counts = _numbers(samples[kinds.index("count")])
-        numbered = _numbers(samples[1 - kinds.index("count")])
+        counts = numbers_in(samples[kinds.index("count")])
+        numbered = numbers_in(samples[1 - kinds.index("count")])
         if (counts[-1] - counts[0]) / len(counts) > MIN_TAG_GAP_PS and numbered:
             return {"time": kinds.index("count"), "state": 1 - kinds.index("count")}
     roles = {}
@@ -186,7 +180,7 @@ def _guessed(samples: Sequence[Sequence[str]], layout: Layout, where: str) -> Ro
     )
 
 
-def _numbers(sample: Sequence[str]) -> list[float]:
+def numbers_in(sample: Sequence[str]) -> list[float]:
     return [float(word) for word in sample if NUMBER.fullmatch(word)]
 
 
@@ -206,7 +200,7 @@ def _kind(sample: Sequence[str], layout: Layout) -> str:
     as_basis, as_state = (sum(word in meanings for word in words) for meanings in (letters, states))
     if mostly(max(as_basis, as_state)) and as_basis != as_state:
         return "basis" if as_basis > as_state else "state"
-    numbers = _numbers(words)
+    numbers = numbers_in(words)
     if not mostly(len(numbers)):
         return "?"
     growing = sum(later >= earlier for earlier, later in pairwise(numbers)) + 1

@@ -16,12 +16,10 @@ from qkdpost.common.site.names import Format
 
 TIME_SHIFT = 10
 DUMMY = 16
-SELF_TEST = (
-    32  # under `readevents7 -b`. Without it, cards have been seen to set this bit in 38% and 49% of their clicks.
-)
+SELF_TEST = 32  # under `readevents7 -b`; without it, two cards set this bit in 38% and 49% of their clicks
 SPARE_BITS = 0x3C0  # those cards set some of these too
-TELLING_CLICKS = 256
-DOUBTFUL_SHARE = 0.25
+MIN_JUDGED_CLICKS = 256
+MAX_SELF_TEST_SHARE = 0.25
 CYCLE_TICKS, PHASES = 2048, 16  # one of those cards sets the bit in half of each 8 ns
 WRAP_TICKS = 2**54  # the clock starts again after 19.5 hours
 WRAP_PS = WRAP_TICKS * 125 // 32  # a tick is 1/256 ns, or 125/32 ps
@@ -44,7 +42,7 @@ def mask_table(detectors: dict[int, str]) -> NDArray[np.uint8]:
     return table
 
 
-def open_s_fifteen(origin: Origin, format: Format, layout: Layout) -> Recording:
+def open_s_fifteen(format: Format, origin: Origin, layout: Layout) -> Recording:
     detectors = numbered_detectors(layout, DEFAULT_INPUTS, origin.name)
     if set(detectors) != set(INPUTS):
         raise InputError(
@@ -73,7 +71,7 @@ def open_s_fifteen(origin: Origin, format: Format, layout: Layout) -> Recording:
                     reading.skipped["self-test events"] += count
                     times, patterns = times[~tests], patterns[~tests]
             masks = table.take(patterns)
-            if reading.survey:
+            if reading.inspecting:
                 counts = np.bincount(patterns, minlength=DUMMY)[:DUMMY]
                 reading.channels.update({str(mask): int(count) for mask, count in enumerate(counts) if count})
             if not masks.all():
@@ -91,15 +89,15 @@ def _bit_may_mean_otherwise(words: Words, name: str, reading: Reading) -> bool:
     if not (low & SPARE_BITS).any():
         return False
     clicks = low & DUMMY == 0
-    marked = low[clicks] & SELF_TEST != 0
-    if marked.size < TELLING_CLICKS or marked.mean() < DOUBTFUL_SHARE:
+    has_bit = low[clicks] & SELF_TEST != 0
+    if has_bit.size < MIN_JUDGED_CLICKS or has_bit.mean() < MAX_SELF_TEST_SHARE:
         return False
     phases = (words[clicks] >> np.uint64(TIME_SHIFT)) % CYCLE_TICKS // (CYCLE_TICKS // PHASES)
-    with_bit, without = (set(np.unique(phases[which]).tolist()) for which in (marked, ~marked))
+    with_bit, without = (set(np.unique(phases[which]).tolist()) for which in (has_bit, ~has_bit))
     if min(len(with_bit - without), len(without - with_bit)) < PHASES // 3:
         reading.ask(
             f"{name}: bit 5",
-            f"is set in {marked.mean():.0%} of the clicks, and marks self-test events only if the card ran with -b; "
+            f"is set in {has_bit.mean():.0%} of the clicks, and marks self-test events only if the card ran with -b; "
             "say whether it did, with --map self_test=true or self_test=false, or with self_test in the layout",
         )
     return True

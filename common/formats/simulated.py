@@ -13,8 +13,10 @@ def opens_with_mark(head: bytes) -> bool:
 
 
 def is_marked(path: Path) -> bool:
-    if NAME_MARK in path.name.lower() or not path.is_file():
-        return NAME_MARK in path.name.lower()
+    if NAME_MARK in path.name.lower():
+        return True
+    if not path.is_file():
+        return False
     with path.open("rb") as file:
         head = file.read(SEARCHED_BYTES)
         file.seek(max(0, file.seek(0, os.SEEK_END) - len(MARK)))

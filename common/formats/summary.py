@@ -9,9 +9,9 @@ import numpy as np
 
 from qkdpost.common.errors import InputError
 from qkdpost.common.formats.recording import DETECTORS, Reading, Recording
-from qkdpost.common.formats.writers import sparse
 from qkdpost.common.party import Party
 from qkdpost.common.records.chunks import Chunk, Dense, Sparse, TimeTags, cut, record_count
+from qkdpost.common.records.clicks import as_sparse
 from qkdpost.common.records.squash import UNDETECTED, X0, X1, Z0, Z1
 
 MIN_COPY_RECORDS = 1000  # a shorter run can be free of errors, and gives no key anyway
@@ -20,7 +20,7 @@ KIND_NAMES = {"sifted": "sifted bits", "pulses": "records of pulses", "time-tags
 
 
 @dataclass
-class Side:
+class PartyCounts:
     """One party's records."""
 
     records: int = 0
@@ -42,7 +42,7 @@ class Summary:
     kind: str
     columns: dict[str, str]
     notes: list[str]
-    sides: dict[str, Side]  # under "alice" and "bob", or under "records" if the file does not say whose they are
+    sides: dict[str, PartyCounts]  # under "alice" and "bob", or under "records" if the file does not say whose they are
     sifted_bits: int | None = None  # these two for a file with both parties, from its single clicks
     errors: int | None = None
     questions: list[str] = field(default_factory=list)  # what the layout must answer before there is any key
@@ -52,7 +52,8 @@ def summarize(recording: Recording) -> Summary:
     """Reads all of a file. Channels that the layout does not map are counted here, and not refused."""
     parties: list[Party | None] = [*recording.parties] or [None]
     questions: dict[str, str] = {}
-    sides = {str(party or "records"): _side(recording, Reading(party, True, questions=questions)) for party in parties}
+    readings = [Reading(party, inspecting=True, questions=questions) for party in parties]
+    sides = {str(reading.party or "records"): _counts(recording, reading) for reading in readings}
     notes = recording.notes + recording.caveats
     summary = Summary(recording.name, recording.format, recording.kind, recording.columns, notes, sides)
     summary.questions = [f"{subject} {question}" for subject, question in questions.items()]
@@ -61,14 +62,13 @@ def summarize(recording: Recording) -> Summary:
     return summary
 
 
-def _side(recording: Recording, reading: Reading) -> Side:
-    side = Side()
+def _counts(recording: Recording, reading: Reading) -> PartyCounts:
+    side = PartyCounts()
     masks, levels = np.zeros(16, np.int64), np.zeros(3, np.int64)
     for chunk in recording.chunks_of(reading):
         side.records += record_count(chunk)
         if isinstance(chunk, Dense):
             bits, in_z = chunk.records.bits, chunk.records.in_z
-            first, last = chunk.first_pulse, chunk.first_pulse + len(bits) - 1
             if in_z is None:
                 side.ones += bits.count()
             else:
@@ -76,11 +76,10 @@ def _side(recording: Recording, reading: Reading) -> Side:
             for level, mask in enumerate(chunk.records.intensities):
                 levels[level] += mask.count()
         else:
-            stamps = chunk.times_ps if isinstance(chunk, TimeTags) else chunk.pulses
-            first, last = int(stamps.min()), int(stamps.max())
             masks += np.bincount(chunk.detectors % UNDETECTED, minlength=masks.size)
             if isinstance(chunk, Sparse) and chunk.intensities is not None:
                 levels += np.bincount(chunk.intensities, minlength=levels.size)
+        first, last = _stamp_range(chunk)
         side.first = first if side.first is None else min(first, side.first)
         side.last = last if side.last is None else max(last, side.last)
     side.ones += int(masks[X1] + masks[Z1])
@@ -103,7 +102,7 @@ def _in_order(channels: Iterable[str]) -> list[str]:
 def _sifted(recording: Recording) -> tuple[int, int]:
     """The two parties' chunks come from the same blocks of rows, but Bob's last click can come a block late."""
     right = wrong = 0
-    alice, bob = (recording.chunks_of(Reading(party, True), with_empty=True) for party in (Party.ALICE, Party.BOB))
+    alice, bob = (recording.chunks_of(Reading(party, inspecting=True), with_empty=True) for party in Party)
     pulses, states = np.empty(0, np.uint64), np.empty(0, np.uint8)
     for hers, his in zip(alice, bob, strict=True):
         if isinstance(hers, Dense) and isinstance(his, Dense):
@@ -174,21 +173,20 @@ def _extent(recording: Recording) -> _Extent:
     digest = hashlib.sha256()
     for chunk in recording.chunks():
         if records < COMPARED_RECORDS:
-            digest.update(_canonical(cut(chunk, 0, min(record_count(chunk), COMPARED_RECORDS - records))))
+            start = cut(chunk, 0, min(record_count(chunk), COMPARED_RECORDS - records))
+            digest.update((start.times_ps if isinstance(start, TimeTags) else as_sparse(start).detectors).tobytes())
         records += record_count(chunk)
-        if isinstance(chunk, Dense):
-            least, greatest = min(least, chunk.first_pulse), max(greatest, chunk.first_pulse + len(chunk.records) - 1)
-        elif isinstance(chunk, Sparse):
-            least, greatest = min(least, int(chunk.pulses.min())), max(greatest, int(chunk.pulses.max()))
+        first, last = _stamp_range(chunk)
+        least, greatest = min(least, first), max(greatest, last)
     if not records:
         skipped = "".join(f"; left out {count:,} {what}" for what, count in recording.skipped.items() if count)
         raise InputError(f"{recording.name} holds no {'clicks' if skipped else 'records'}{skipped}")
     return _Extent(records, records + recording.skipped_rows(), range(least, greatest + 1), digest.digest())
 
 
-def _canonical(chunk: Chunk) -> bytes:
-    if isinstance(chunk, Dense) and chunk.records.in_z is None:
-        return chunk.records.bits.to_array().tobytes()
-    if isinstance(chunk, TimeTags):
-        return chunk.times_ps.tobytes()
-    return (sparse(chunk, slice(0, None)) if isinstance(chunk, Dense) else chunk).detectors.tobytes()
+def _stamp_range(chunk: Chunk) -> tuple[int, int]:
+    """The least and the greatest pulse number or time."""
+    if isinstance(chunk, Dense):
+        return chunk.first_pulse, chunk.first_pulse + len(chunk.records) - 1
+    stamps = chunk.times_ps if isinstance(chunk, TimeTags) else chunk.pulses
+    return int(stamps.min()), int(stamps.max())

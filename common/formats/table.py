@@ -11,17 +11,9 @@ from qkdpost.common.errors import InputError, printable
 from qkdpost.common.formats import vocabulary
 from qkdpost.common.formats.cells import Block, Column, label
 from qkdpost.common.formats.channels import IGNORED
-from qkdpost.common.formats.flags import Flag, Rows
+from qkdpost.common.formats.flags import Flag
 from qkdpost.common.formats.recording import DETECTORS, MASKS, NO_CLICK, SENT_ONLY, Reading
-from qkdpost.common.formats.roles import (
-    DETECTOR_ROLES,
-    HOW_TO_MAP,
-    TIME_UNITS,
-    column_index,
-    is_channel,
-    says_in_z,
-    time_unit,
-)
+from qkdpost.common.formats.roles import DETECTOR_ROLES, HOW_TO_MAP, TIME_UNITS, is_channel, says_in_z, time_unit
 from qkdpost.common.formats.taggers import FIRST_MARKER
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.party import Party
@@ -31,7 +23,8 @@ from qkdpost.common.site.layout import Layout
 from qkdpost.common.site.names import RecordKind
 
 SAMPLE_ROWS = 1000
-TELLING_ROWS = 200  # so many states with no 2 or 3 among them may well be bits
+MIN_STATE_ROWS = 200  # so many states with no 2 or 3 among them may well be bits
+_OTHER_ROLES = {"sifted": (), "pulses": ("basis", "pulse", "intensity"), "time-tags": ("basis", "time")}
 
 Masks = NDArray[np.uint8]
 
@@ -55,9 +48,6 @@ class Table:
 
     def title(self, index: int) -> str:
         return printable(self.names[index], 40) if self.names and self.names[index] else str(index + 1)
-
-    def index(self, column: str | int) -> int:
-        return column_index(column, self.names, len(self.samples), self.name)
 
 
 def _require(good: NDArray[np.bool], column: Column, cause: str) -> None:
@@ -83,10 +73,7 @@ class PartyColumns:
         if sifted and roles.keys() & {"time", "intensity"}:
             raise InputError(f"{table.name} has bits without their bases; {HOW_TO_MAP}")
         self.kind: RecordKind = "time-tags" if "time" in roles else "sifted" if sifted else "pulses"
-        self.roles: dict[str, int] = {"bit": roles["bit"]} if sifted else {role: roles[role] for role in sources}
-        for role in () if sifted else ("basis", "time") if "time" in roles else ("basis", "pulse", "intensity"):
-            if role in roles:
-                self.roles[role] = roles[role]
+        self.roles = {role: roles[role] for role in (*sources, *_OTHER_ROLES[self.kind]) if role in roles}
         self.value_index = roles[self._value]
         self._meanings = self._state_meanings() if self._value == "state" else vocabulary.bits(layout)
         self._unit = layout.time_unit or time_unit(self._name("time"))
@@ -108,77 +95,74 @@ class PartyColumns:
     def _state_meanings(self) -> dict[str, int]:
         seen, layout, with_basis = self._seen("state"), self._layout, "basis" in self.roles
         settled = with_basis or self.kind == "time-tags" or layout.columns or layout.detectors
-        if not settled and seen == {"0", "1"} and len(self._table.samples[self.roles["state"]]) >= TELLING_ROWS:
+        if not settled and seen == {"0", "1"} and len(self._table.samples[self.roles["state"]]) >= MIN_STATE_ROWS:
             raise InputError(
                 f"{self._table.name}: column '{self._name('state')}' starts with only 0 and 1, which could be sifted "
                 f"bits or two of four states; {HOW_TO_MAP}"
             )
         channels = is_channel(self._name("state")) or not self._table.names
-        first = 0 if "0" in seen else int("4" in seen or channels)
+        first = 1 if "0" not in seen and ("4" in seen or channels) else 0
         self._states_given = partial(vocabulary.states, layout, first, with_basis)
         self._states_met = set(seen)
         meanings = self._states_given(seen)
         names = {mask: name for name, mask in MASKS.items()}
-        used = sorted(word for word in meanings if meanings[word] and (word in seen or word.isdigit()))
-        if not any(word.isdigit() for word in seen):
-            used = [word for word in used if word in seen]
+        numbered = any(word.isdigit() for word in seen)
+        used = sorted(word for word in meanings if meanings[word] and (word in seen or (numbered and word.isdigit())))
         if pairs := ", ".join(f"{word.upper()} = {names[meanings[word]]}" for word in used):
             self.notes.append(f"states: {pairs}" + ("" if layout.detectors else " (the default)"))
         return meanings
 
     def read(
-        self, blocks: Iterator[Rows], flagged: bool, reading: Reading, clicks: Sequence[Flag] = ()
+        self, blocks: Iterator[Block], flagged: bool, reading: Reading, clicks: Sequence[Flag] = ()
     ) -> Iterator[Chunk]:
         """The blocks of a table that is not `flagged` have all their rows. `clicks` mark Alice's undetected pulses."""
         if self.kind == "sifted":
             return self._sifted(blocks, flagged)
         if self.kind == "time-tags":
-            return (self._tags(rows.block, reading) for rows in blocks if not rows.none)
+            return (self._tags(block, reading) for block in blocks if block.rows.size)
         return self._pulses(blocks, reading, clicks)
 
-    def _sifted(self, blocks: Iterator[Rows], flagged: bool) -> Iterator[Chunk]:
+    def _sifted(self, blocks: Iterator[Block], flagged: bool) -> Iterator[Chunk]:
         """Bits keep the numbers of their rows, so that those of the other side's file are left out with them."""
         values = {
             word: int(mask == MASKS["1"]) for word, mask in self._meanings.items() if mask in (MASKS["0"], MASKS["1"])
         }
-        first = 0
-        for rows in blocks:
-            if rows.none:
+        for block in blocks:
+            if not block.rows.size:
                 continue
-            bits = rows.block(self.roles["bit"]).translated(values.get, "where a bit, 0 or 1, should be")
+            bits = block.column(self.roles["bit"]).translated(values.get, "where a bit, 0 or 1, should be")
             if flagged:
-                yield Sparse(rows.numbers(first, bits.size), np.uint8(DETECTORS["X0"]) << bits, sifted=True)
+                yield Sparse(block.rows, np.uint8(DETECTORS["X0"]) << bits, sifted=True)
             else:
-                yield Dense(first, Records(Bits.from_array(bits), None))
-            first += bits.size
+                yield Dense(int(block.rows[0]), Records(Bits.from_array(bits), None))
 
     def _tags(self, block: Block, reading: Reading) -> TimeTags:
         shift = None if self._unit is None else TIME_UNITS[self._unit]
-        times = block(self.roles["time"]).integers("a time", shift, " of ps, unless the layout has a time_unit")
+        times = block.column(self.roles["time"]).integers("a time", shift, " of ps, unless the layout has a time_unit")
         masks = self.masks(block, reading)
-        if masks.all():
-            return TimeTags(times, masks)
-        reading.skipped[f"markers and {IGNORED}"] += masks.size - int(np.count_nonzero(masks))
-        return TimeTags(times[masks != 0], masks[masks != 0])
+        if not masks.all():
+            reading.skipped[f"markers and {IGNORED}"] += masks.size - int(np.count_nonzero(masks))
+            times, masks = times[masks != 0], masks[masks != 0]
+        return TimeTags(times, masks)
 
     def masks(self, block: Block, reading: Reading) -> Masks:
         """The detectors that fired in each row, or the state that was sent."""
-        column = block(self.roles[self._value])
+        column = block.column(self.value_index)
         if self._value == "bit":
             cause = "where a bit, 0 or 1, should be; the layout's detectors can give it a meaning"
             masks = column.translated(self._meanings.get, cause)
         elif self._value == "state":
             masks = self._states(column, reading)
         else:
-            masks = sum(
-                block(self.roles[name.lower()]).translated({"": 0, "0": 0, "1": mask}.get, "where 0 or 1 should be")
-                for name, mask in DETECTORS.items()
-            ) + np.zeros(1, np.uint8)
+            masks = np.zeros(block.rows.size, np.uint8)
+            for name, mask in DETECTORS.items():
+                fired = block.column(self.roles[name.lower()])
+                masks |= fired.translated({"": 0, "0": 0, "1": mask}.get, "where 0 or 1 should be")
         if "basis" not in self.roles:
             if self._value == "state" and set(self._meanings.values()) & {MASKS["0"], MASKS["1"]}:
                 raise InputError(f"{self._table.name} has no bases, so the layout's detectors must be X0, X1, Z0 or Z1")
             return masks
-        basis_column = block(self.roles["basis"])
+        basis_column = block.column(self.roles["basis"])
         cause = "where a basis should be, such as X or Z; the layout's bases can give it a meaning"
         bases = basis_column.translated(self._bases.get, cause)
         _require((bases != 0) | (masks == 0), basis_column, "where a basis should be")
@@ -188,7 +172,7 @@ class PartyColumns:
 
     def levels(self, block: Block) -> Masks:
         cause = "which is no known intensity; list them in the layout, as with --map intensities=0.5/0.1/0"
-        return block(self.roles["intensity"]).translated(vocabulary.intensities(self._layout).get, cause)
+        return block.column(self.roles["intensity"]).translated(vocabulary.intensities(self._layout).get, cause)
 
     def _states(self, column: Column, reading: Reading) -> Masks:
         tags = self.kind == "time-tags"
@@ -206,40 +190,37 @@ class PartyColumns:
             if mask is None and tags and word.isascii() and word.isdigit() and len(word) < 6:
                 if int(word) >= FIRST_MARKER:
                     return 0
-                if reading.survey:
+                if reading.inspecting:
                     reading.unmapped.add(word)
                     return 0
             return mask
 
         cause = 'which is no known state or channel; list them all in the layout\'s detectors, as "X0" or "ignore"'
         masks = column.translated(meaning, cause)
-        if tags and reading.survey:
+        if tags and reading.inspecting:
             counts = np.bincount(codes)
             for code, word in labels.items():
                 reading.channels[word] += int(counts[code])
         return masks
 
-    def _pulses(self, blocks: Iterator[Rows], reading: Reading, click_flags: Sequence[Flag]) -> Iterator[Chunk]:
+    def _pulses(self, blocks: Iterator[Block], reading: Reading, click_flags: Sequence[Flag]) -> Iterator[Chunk]:
         """Rows that follow each other with one pulse number are one double click, also across blocks."""
         numbered, alice = "pulse" in self.roles, reading.party is Party.ALICE
         with_levels = "intensity" in self.roles and reading.party is not Party.BOB
-        first, held_pulse, held_mask = 0, np.empty(0, np.uint64), np.empty(0, np.uint8)
-        for rows in blocks:
-            if rows.none:
+        held_pulse, held_mask = np.empty(0, np.uint64), np.empty(0, np.uint8)
+        for block in blocks:
+            if not block.rows.size:
                 yield Sparse(held_pulse, held_mask)
                 held_pulse, held_mask = held_pulse[:0], held_mask[:0]
                 continue
-            block = rows.block
-            masks, levels = self.masks(block, reading), None
-            pulses = rows.numbers(first, masks.size)
-            first += masks.size
+            pulses, masks = block.rows, self.masks(block, reading)
             if numbered:
-                column = block(self.roles["pulse"])
+                column = block.column(self.roles["pulse"])
                 numbers = column.integers("a pulse number")
                 _require(numbers >= 0, column, "but a pulse number cannot be negative")
                 pulses = numbers.view(np.uint64)
             if alice:
-                column = block(self.roles[self._value])
+                column = block.column(self.value_index)
                 _require(np.bitwise_count(masks) == 1, column, "where the one state that Alice sent should be")
                 same = (pulses[1:] != pulses[:-1]) | (masks[1:] == masks[:-1])
                 _require(np.append(True, same), column, "but the row before gives this pulse another state")
@@ -247,15 +228,14 @@ class PartyColumns:
                 undetected = np.any([flag.rows_left_out(block) for flag in click_flags], axis=0)
                 masks = np.where(undetected, masks | UNDETECTED, masks)
                 reading.skipped[SENT_ONLY] += int(np.count_nonzero(undetected))
-            if with_levels:
-                levels = self.levels(block)
+            levels = self.levels(block) if with_levels else None
             last_pulse = pulses[-1]
             if not (clicks := masks != 0).all():
                 reading.skipped[NO_CLICK] += masks.size - int(np.count_nonzero(clicks))
                 pulses, masks, levels = pulses[clicks], masks[clicks], None if levels is None else levels[clicks]
             if numbered and not (alice or with_levels):
                 pulses, masks, _ = _merged(np.append(held_pulse, pulses), np.append(held_mask, masks), None)
-                done = pulses.size - int(last_pulse in pulses[-1:])
+                done = pulses.size - 1 if last_pulse in pulses[-1:] else pulses.size
                 pulses, masks, held_pulse, held_mask = pulses[:done], masks[:done], pulses[done:], masks[done:]
             yield Sparse(*_merged(pulses, masks, levels))
         yield Sparse(held_pulse, held_mask)

@@ -46,8 +46,8 @@ def open_swabian(origin: Origin, layout: Layout) -> Recording:
         for data in whole_records(origin.blocks(), origin.name, SWABIAN_RECORD.itemsize):
             records = np.frombuffer(data, SWABIAN_RECORD)
             types, times, channels = records["type"].copy(), records["time"], records["channel"].copy()
-            wild = (channels > MAX_CHANNEL) | (channels < -MAX_CHANNEL)
-            if (faults := (types == _ERROR) | (types > _MISSED) | (wild & (types == _TAG))).any():
+            out_of_range = (channels > MAX_CHANNEL) | (channels < -MAX_CHANNEL)
+            if (faults := (types == _ERROR) | (types > _MISSED) | (out_of_range & (types == _TAG))).any():
                 index = int(faults.argmax())
                 cause = "the tagger reports an error" if types[index] == _ERROR else "this is no Swabian record"
                 raise InputError(f"{origin.name}, record {done + index + 1:,}: {cause}; later times are in doubt")

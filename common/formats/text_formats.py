@@ -44,15 +44,14 @@ def open_text(origin: Origin, layout: Layout) -> Recording:
     content = list(islice((line for line in lines if is_content(line[1])), MAX_TITLE_LINES + SAMPLE_ROWS))
     if not content:
         raise InputError(f"{origin.name} holds no records" + ("" if origin.ended else " near its start"))
-    complete = lines[: min(content[-1][0], len(lines) - (not origin.ended))]
+    complete = (lines if origin.ended else lines[:-1])[: content[-1][0]]
     if layout.format == "csv":
         return open_csv(origin, complete, layout)
-    if layout.format == "rows":
-        return open_rows(origin, layout)
     if not layout.format and (format := _hexadecimal(content)):
-        return open_s_fifteen(origin, format, layout)
+        return open_s_fifteen(format, origin, layout)
     delimiter, width = delimiter_of(content, layout)
-    if not layout.format and _has_a_cell_a_pulse(content, delimiter if width > 1 else "", layout):
+    in_rows = not layout.format and _has_a_cell_a_pulse(content, delimiter if width > 1 else "", layout)
+    if in_rows or layout.format == "rows":
         return open_rows(origin, layout)
     body = list(dropwhile(lambda line: _is_title(line[1], layout), content[:MAX_TITLE_LINES]))
     if body and (_are_bit_strings(body) or (layout.format == "bits" and width > 1)):
@@ -93,7 +92,7 @@ def _has_a_cell_a_pulse(content: Sequence[Line], delimiter: str, layout: Layout)
         return False
     if width > _WIDE_CELLS:
         return True
-    # In a small table, it tells if letters fill a row and not a column.
+    # A small table has a cell a pulse if letters fill a row, and not a column.
     digits = [{word.isdigit() for word in map(label, cells) if word not in vocabulary.NOTHING} for cells in rows]
     return {True} in digits and {False} in digits and {True, False} not in digits and not is_header(rows[0], layout)
 

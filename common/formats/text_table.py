@@ -4,7 +4,6 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import partial
 from itertools import chain, dropwhile, groupby, islice, zip_longest
 from operator import itemgetter
 
@@ -26,11 +25,12 @@ MAX_COLUMNS = 1000
 MAX_ROWS = 8  # of a table that has a column a pulse: both parties' bases and bits, and a few more
 _START_BYTES = 4096  # of a line, to judge it by
 _JUDGED_CELLS = 64
-_TURNED_PULSES = 2**15  # in a block
+_BLOCK_PULSES = 2**15  # in a block
 
 _DAMAGED = re.compile(r"#|[+-]?inf$")  # what programs write where a number failed
 
 Line = tuple[int, bytes]  # its number, and its text
+Header = tuple[int, list[str]]  # its line's number, and the names
 
 
 def cells_of(line: bytes, delimiter: str) -> list[str]:
@@ -69,27 +69,27 @@ def is_data(cells: Sequence[str], layout: Layout) -> bool:
     return 2 * len(strange) < len(words) or all(len(word) < 3 or _DAMAGED.match(word) for word in strange)
 
 
-def _header(lines: Sequence[Line], delimiter: str, width: int, layout: Layout) -> tuple[int, list[str]] | None:
+def _header(lines: Sequence[Line], delimiter: str, width: int, layout: Layout) -> Header | None:
     """The last line above the records that names columns. It may be a comment, as numpy writes it."""
-    found: dict[bool, tuple[int, list[str]]] = {}
+    plain: Header | None = None
+    commented: Header | None = None
     for number, text in lines[:MAX_TITLE_LINES]:
         cells = cells_of(text, delimiter)
         if comment := COMMENT.match(text):
             bare = cells_of(text[comment.end() :].strip(), delimiter)
             cells = bare if len(bare) == width else cells
-            if len(cells) != width:
-                continue
-        elif (
-            is_content(text) and True in found and len(found[True][1]) == len(cells) == width and is_data(cells, layout)
-        ):
+            if len(cells) == width <= MAX_COLUMNS and is_header(cells, layout):
+                commented = number, cells
+            continue
+        is_row = is_content(text) and len(cells) == width
+        follows_header = is_row and plain is not None and is_data(cells, layout)
+        if follows_header and plain and len(plain[1]) == width:
             break  # a record, even if a cell such as `key` could name a column
-        if len(cells) <= MAX_COLUMNS and is_header(cells, layout, lenient=len(cells) == width and not comment):
-            found[not comment] = number, cells
-        elif is_content(text) and len(cells) == width:
-            words = [label(cell) for cell in cells]
-            if all(vocabulary.is_word(word, layout) for word in words) or (True in found and is_data(cells, layout)):
-                break
-    return found.get(True) or found.get(False)
+        if len(cells) <= MAX_COLUMNS and is_header(cells, layout, lenient=len(cells) == width):
+            plain = number, cells
+        elif follows_header or (is_row and all(vocabulary.is_word(label(cell), layout) for cell in cells)):
+            break
+    return plain or commented
 
 
 def has_header(lines: Sequence[Line], layout: Layout) -> bool:
@@ -130,28 +130,21 @@ def open_csv(origin: Origin, lines: Sequence[Line], layout: Layout) -> Recording
     notes = [f"cells are separated by {DELIMITERS[delimiter]}"] if width > 1 else []
     caveats = []
     if titles := sum(number < (header_line or first_line) for number, _ in content):
-        caveats.append(f"{titles} line{'s' * (titles > 1)} above line {header_line or first_line} taken as a title")
+        lines_above = "1 line" if titles == 1 else f"{titles} lines"
+        caveats.append(f"{lines_above} above line {header_line or first_line} taken as a title")
 
     def place(line: int, index: int | None) -> str:
-        column = "" if index is None or width == 1 else f", column {_title(names, index)}"
-        return f"{origin.name}, line {line:,}{column}"
+        if index is None or width == 1:
+            return f"{origin.name}, line {line:,}"
+        title = f"'{printable(names[index], 40)}'" if names and names[index] else index + 1
+        return f"{origin.name}, line {line:,}, column {title}"
 
-    table = Table(
-        origin.name,
-        names,
-        _samples([cells for _, cells in rows], width),
-        lambda used: split_blocks(line_blocks(origin, first_line), delimiter, width, place),
-    )
-    format: Format = "bits" if width == 1 and set(table.samples[0][:1]) <= {"0", "1"} and not names else "csv"
-    return open_table(table, format, layout, notes, caveats)
+    def blocks(used: object) -> Iterator[Block]:
+        return split_blocks(line_blocks(origin, first_line), delimiter, width, place)
 
-
-def _title(names: Sequence[str], index: int) -> str:
-    return f"'{printable(names[index], 40)}'" if names and names[index] else str(index + 1)
-
-
-def _samples(rows: Sequence[Sequence[str]], width: int) -> list[list[str]]:
-    return [[label(row[index]) if index < len(row) else "" for row in rows[:SAMPLE_ROWS]] for index in range(width)]
+    samples = [[label(row[i]) if i < len(row) else "" for _, row in rows[:SAMPLE_ROWS]] for i in range(width)]
+    format: Format = "bits" if width == 1 and set(samples[0][:1]) <= {"0", "1"} and not names else "csv"
+    return open_table(Table(origin.name, names, samples, blocks), format, layout, notes, caveats)
 
 
 def open_rows(origin: Origin, layout: Layout) -> Recording:
@@ -172,15 +165,16 @@ def open_rows(origin: Origin, layout: Layout) -> Recording:
     if not 0 < len(rows) <= MAX_ROWS:
         raise InputError(f"{origin.name}: a table with a column for each pulse must have 1 to {MAX_ROWS} rows")
     labelled = is_header([cells[0] for _, cells in rows if cells], layout, lenient=True) and bool(delimiter)
-    names = [(cells or [""])[0] for _, cells in rows] if labelled else []
+    names = [cells[0] if cells else "" for _, cells in rows] if labelled else []
+    name_cells = 1 if labelled else 0
 
     def place(pulse: int, index: int | None) -> str:
         return f"{origin.name}, " + (f"line {rows[index - 1][0]:,}, " if index else "") + f"cell {pulse:,}"
 
-    def turned() -> Iterator[tuple[int, bytes]]:
-        cursors = [islice(chain.from_iterable(_row(origin, line, delimiter)), labelled, None) for line, _ in rows]
-        pulses, first = zip_longest(*cursors), 1 + labelled
-        while block := list(islice(pulses, _TURNED_PULSES)):
+    def transposed() -> Iterator[tuple[int, bytes]]:
+        cursors = [islice(chain.from_iterable(_row(origin, line, delimiter)), name_cells, None) for line, _ in rows]
+        pulses, first = zip_longest(*cursors), 1 + name_cells
+        while block := list(islice(pulses, _BLOCK_PULSES)):
             while block and None in block[-1]:
                 if any(cell and cell.strip(b" \t\x1a") for cell in block.pop()):
                     short = next(index for index, pulse in enumerate([*block, (None,)]) if None in pulse)
@@ -189,15 +183,18 @@ def open_rows(origin: Origin, layout: Layout) -> Recording:
                     )
             # The empty cell in front keeps a pulse from being taken for a comment.
             yield first, b"".join(b"\x1f" + b"\x1f".join(pulse) + b"\n" for pulse in block)
-            first += _TURNED_PULSES
+            first += _BLOCK_PULSES
 
     def blocks(used: object) -> Iterator[Block]:
-        for block in split_blocks(turned(), "\x1f", len(rows) + 1, place):
-            yield partial(lambda block, index: block(index + 1), block)
+        return map(_without_first_column, split_blocks(transposed(), "\x1f", len(rows) + 1, place))
 
-    samples = [[label(cell) for cell in cells[labelled:][:SAMPLE_ROWS]] or [""] for _, cells in rows]
+    samples = [[label(cell) for cell in cells[name_cells:][:SAMPLE_ROWS]] or [""] for _, cells in rows]
     notes = ["each row of the file is taken as a column, with a cell for each pulse"]
     return open_table(Table(origin.name, names, samples, blocks), "rows", layout, notes)
+
+
+def _without_first_column(block: Block) -> Block:
+    return Block(block.rows, lambda index: block.column(index + 1))
 
 
 def _row_starts(origin: Origin) -> list[Line]:

@@ -16,8 +16,8 @@ from qkdpost.common.errors import InputError
 from qkdpost.common.formats import packed, s_fifteen, taggers
 from qkdpost.common.formats.recording import DETECTORS
 from qkdpost.common.party import Party
-from qkdpost.common.records.chunks import Chunk, Dense, Sparse, TimeTags, record_count
-from qkdpost.common.records.squash import X0
+from qkdpost.common.records.chunks import Chunk, Dense, TimeTags, cut, record_count
+from qkdpost.common.records.clicks import as_sparse
 from qkdpost.common.site.names import Format, RecordKind
 
 WRITTEN_FORMATS: dict[Format, tuple[RecordKind, ...]] = {
@@ -35,7 +35,7 @@ WRITTEN_FORMATS: dict[Format, tuple[RecordKind, ...]] = {
 _PIECE_ROWS = 2**18  # bounds the memory that a dense chunk takes as a table
 _STATES = np.array([b"H", b"V", b"D", b"A"])
 
-Table = dict[str, NDArray[Any]]
+Columns = dict[str, NDArray[Any]]
 
 
 def write_records(path: Path, format: Format, party: Party, chunks: Iterable[Chunk], comment: bytes = b"") -> None:
@@ -44,15 +44,15 @@ def write_records(path: Path, format: Format, party: Party, chunks: Iterable[Chu
         raise InputError(f"{path} exists already, and was left as it is; choose another name")
     try:
         with tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent) as folder:
-            draft = Path(folder, "draft")
+            partial = Path(folder, "partial")
             if format == "id900":
-                _write_id900(draft, _checked(format, chunks))
+                _write_id900(partial, _checked(format, chunks))
             elif format == "npz":
-                _write_npz(draft, _tables(party, _checked(format, chunks)), comment)
+                _write_npz(partial, _tables(party, _checked(format, chunks)), comment)
             else:
-                with _create(draft) as file:
+                with _create(partial) as file:
                     file.writelines(encode_records(format, party, chunks, comment))
-            draft.rename(path)
+            partial.rename(path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
@@ -87,7 +87,8 @@ def encode_records(format: Format, party: Party, chunks: Iterable[Chunk], commen
             case "qutag" | "swabian", TimeTags():
                 rows, states = _single_clicks(chunk.detectors)
                 records = np.zeros(rows.size, taggers.QUTAG_RECORD if format == "qutag" else taggers.SWABIAN_RECORD)
-                records["time"], records["channel"] = chunk.times_ps[rows], states + (format == "swabian")
+                records["time"] = chunk.times_ps[rows]
+                records["channel"] = states if format == "qutag" else states + 1
                 yield records.tobytes()
             case _:
                 raise InputError(f"these records cannot be written as a stream of {format}; csv holds any")
@@ -122,41 +123,30 @@ def _s_fifteen_words(chunk: TimeTags) -> NDArray[np.uint64]:
     return ticks.astype(np.uint64) << np.uint64(s_fifteen.TIME_SHIFT) | patterns[chunk.detectors]
 
 
-def _tables(party: Party, chunks: Iterable[Chunk]) -> Iterator[Table]:
+def _tables(party: Party, chunks: Iterable[Chunk]) -> Iterator[Columns]:
     """A double click takes a row for each detector."""
     for chunk in chunks:
         for start in range(0, record_count(chunk), _PIECE_ROWS):
-            piece = slice(start, start + _PIECE_ROWS)
-            if isinstance(chunk, TimeTags):
-                rows, states = _single_clicks(chunk.detectors[piece])
-                yield {"time_ps": chunk.times_ps[piece][rows], f"{party}_channel": states + 1}
-            elif isinstance(chunk, Dense) and chunk.records.in_z is None:
-                yield {f"{party}_bit": chunk.records.bits[piece].to_array()}
+            piece = cut(chunk, start, min(start + _PIECE_ROWS, record_count(chunk)))
+            if isinstance(piece, TimeTags):
+                rows, states = _single_clicks(piece.detectors)
+                yield {"time_ps": piece.times_ps[rows], f"{party}_channel": states + 1}
+            elif isinstance(piece, Dense) and piece.records.in_z is None:
+                yield {f"{party}_bit": piece.records.bits.to_array()}
             else:
-                whole, part = (sparse(chunk, piece), slice(None)) if isinstance(chunk, Dense) else (chunk, piece)
-                rows, states = _single_clicks(whole.detectors[part])
-                levels = {} if whole.intensities is None else {"intensity": whole.intensities[part][rows]}
-                yield {"pulse": whole.pulses[part][rows], f"{party}_state": _STATES[states], **levels}
+                piece = as_sparse(piece)
+                rows, states = _single_clicks(piece.detectors)
+                levels = {} if piece.intensities is None else {"intensity": piece.intensities[rows]}
+                yield {"pulse": piece.pulses[rows], f"{party}_state": _STATES[states], **levels}
 
 
-def sparse(chunk: Dense, piece: slice) -> Sparse:
-    records = chunk.records
-    assert records.in_z is not None
-    masks = np.uint8(X0) << (2 * records.in_z[piece].to_array() + records.bits[piece].to_array())
-    levels = np.zeros(masks.size, np.uint8)
-    for level, mask in enumerate(records.intensities):
-        levels += np.uint8(level) * mask[piece].to_array()
-    first = chunk.first_pulse + piece.start
-    return Sparse(np.arange(first, first + masks.size, dtype=np.uint64), masks, levels if records.intensities else None)
-
-
-def _csv_rows(table: Table) -> bytes:
+def _csv_rows(table: Columns) -> bytes:
     columns = [values.tolist() for values in table.values()]
     row = b",".join(b"%s" if values.dtype.kind == "S" else b"%d" for values in table.values()) + b"\n"
     return b"".join(map(row.__mod__, zip(*columns, strict=True)))
 
 
-def _write_npz(path: Path, tables: Iterable[Table], comment: bytes) -> None:
+def _write_npz(path: Path, tables: Iterable[Columns], comment: bytes) -> None:
     """An array's header holds its length, so the columns wait in files of their own until all have come."""
     with ExitStack() as stack:
         columns: dict[str, tuple[np.dtype[Any], IO[bytes]]] = {}

@@ -1,7 +1,5 @@
 """The setting that says how to read a file of records."""
 
-from __future__ import annotations
-
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
@@ -16,6 +14,7 @@ def _column(value: object) -> object:
     return value
 
 
+Column = Annotated[str | int, BeforeValidator(_column)]
 Detector = Annotated[
     Literal["X0", "X1", "Z0", "Z1", "0", "1", "both", "ignore"],
     BeforeValidator(lambda name: str(name).upper() if len(str(name)) <= 2 else str(name).lower()),
@@ -26,10 +25,10 @@ class Layout(Section):
     """How to read this side's records. `qkdpost inspect FILE` shows what is understood without it."""
 
     format: Format | None = Field(None, description="By default, it is worked out from the first bytes.")
-    columns: dict[Role, Annotated[str | int, BeforeValidator(_column)]] = Field(
+    columns: dict[Role, Column] = Field(
         {}, description='Where a table has what, by name or counted from 1: { bit = "key", basis = 3 }.'
     )
-    ignore: tuple[Annotated[str | int, BeforeValidator(_column)], ...] = Field(
+    ignore: tuple[Column, ...] = Field(
         (), description='Columns that do not bear on the key, whatever they look like: ["shutter", 7].'
     )
     keep: dict[str, tuple[str | Number, ...]] = Field(

@@ -13,8 +13,7 @@ from qkdpost.common.errors import InputError
 from qkdpost.common.site.names import Format, Role
 
 if TYPE_CHECKING:
-    from qkdpost.common.formats import Summary
-    from qkdpost.common.formats.summary import Side
+    from qkdpost.common.formats.summary import PartyCounts, Summary
     from qkdpost.common.site.layout import Layout
 
 FormatOption = Annotated[
@@ -67,7 +66,7 @@ def layout_from(format: Format | None, file: Path | None, pairs: list[str] | Non
             table[key] = value.split("/") if key == "intensities" else value
         elif value.upper() in ("X", "Z"):
             table.setdefault("bases", {})[key] = value.upper()
-        elif len(key) > 3 and not key.isdigit() and value.lower() not in _DETECTOR_WORDS:
+        elif len(key) > 3 and not key.isdigit() and value.lower() not in ("x0", "x1", "z0", "z1", "both", "ignore"):
             raise InputError(f"--map {pair}: '{key}' is none of the columns {', '.join(get_args(Role))}")
         else:
             table.setdefault("detectors", {})[key] = value
@@ -76,9 +75,6 @@ def layout_from(format: Format | None, file: Path | None, pairs: list[str] | Non
 
 def _column(text: str) -> str | int:
     return int(text) if text.isdecimal() else text
-
-
-_DETECTOR_WORDS = ("x0", "x1", "z0", "z1", "both", "ignore")
 
 
 def inspect(
@@ -93,7 +89,7 @@ def inspect(
     """Say how a file of records is understood: format, columns, counts and balance."""
     from qkdpost.common.formats import open_records, summarize
 
-    summary = summarize(open_records(files if files[1:] else files[0], None, layout_from(format, layout, map)))
+    summary = summarize(open_records(files if len(files) > 1 else files[0], None, layout_from(format, layout, map)))
     if json:
         print_json(dataclasses.asdict(summary))
     else:
@@ -117,7 +113,7 @@ def _lines(summary: Summary) -> list[tuple[str, str]]:
     return lines
 
 
-def _details(side: Side, kind: str) -> list[tuple[str, str]]:
+def _details(side: PartyCounts, kind: str) -> list[tuple[str, str]]:
     def listed(counts: dict[Any, int]) -> str:
         return "; ".join(f"{name}: {count:,}" for name, count in counts.items())
 
@@ -127,16 +123,13 @@ def _details(side: Side, kind: str) -> list[tuple[str, str]]:
     unmapped = ", ".join(side.unmapped_channels)
     return [
         ("pulses", f"{side.first:,} to {side.last:,}" if spanned and kind == "pulses" else ""),
-        (
-            "duration",
-            f"{seconds:.6g} s" if spanned and kind == "time-tags" else "",
-        ),
+        ("duration", f"{seconds:.6g} s" if spanned and kind == "time-tags" else ""),
         ("ones", f"{side.ones / singles:.1%}" if singles else ""),
         ("in basis X", f"{in_x / singles:.1%}" if singles and side.detectors else ""),
         ("detectors", listed(side.detectors)),
         ("double clicks", f"{side.double_clicks:,}" if side.double_clicks else ""),
         ("intensities", listed(dict(enumerate(side.intensities)))),
         ("channels", listed(side.channels)),
-        ("not mapped", unmapped and f"{unmapped}; to make key, list every channel, as with --map 1=Z0,5=ignore"),
+        ("not mapped", f"{unmapped}; to make key, list every channel, as with --map 1=Z0,5=ignore" if unmapped else ""),
         ("left out", listed(side.skipped)),
     ]

@@ -5,7 +5,7 @@ import struct
 
 import numpy as np
 
-from qkdpost.common.formats import WRITTEN_FORMATS
+from qkdpost.common.formats.writers import WRITTEN_FORMATS
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.records.chunks import Dense, Records, Sparse, TimeTags, cut
 

@@ -241,6 +241,13 @@ def test_the_user_decides_about_a_column_that_may_bear_on_the_key(opened, table,
     assert (len(numbers(recording)), recording.left_out()) == (ROWS, [f"{recording.name}: ignored columns: {name}"])
 
 
+@pytest.mark.parametrize("kind", ["S12", ">U12"])
+def test_one_flagged_cell_among_many_strings_in_an_array_is_found(tmp_path, kind):
+    np.savez(path := tmp_path / "run.npz", bit=BITS, comment=np.array([*range(ROWS - 1), "Sync"], kind))
+    with pytest.raises(InputError, match="'comment' is not read, but its cells suggest a flag"):
+        numbers(open_records(path, None))
+
+
 def test_a_pipe_is_watched_beyond_its_first_rows():
     stream = Trickle(text_of(BOTH | {"late": np.arange(ROWS) > 1900}), 500)
     with pytest.raises(InputError, match="column 'late' is not read"):

@@ -1,29 +1,26 @@
 """Whether a column that is left out may bear on the key, by its name, its cells, or the errors in its rows.
 
-Such a column is watched as the rows pass, and a block of rows is handed on only if it raised no question.
+Such a column is checked as the rows pass, and a block of rows is handed on only if it raised no question.
 """
 
 import math
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Sequence
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.common.errors import InputError
-from qkdpost.common.formats.cells import NUMBER, Block, Column
-from qkdpost.common.formats.flags import Flag, without_flagged
+from qkdpost.common.formats.cells import Column
 from qkdpost.common.formats.hints import ANY, BASIS, FLAG, INTENSITY, NameHints, familiar_cells, plain_cells
-from qkdpost.common.formats.recording import Reading
+from qkdpost.common.formats.roles import numbers_in
 from qkdpost.common.formats.table import OtherArray
 from qkdpost.common.formats.vocabulary import IN_X, IN_Z, NO, NOTHING, YES
 from qkdpost.common.records.chernoff import surprise_nats
 
 FEW_VALUES = 16
 BINS = 8  # for a column of many numbers
-TELLING_ROWS = 64  # in fewer, a counter looks like a flag
+MIN_JUDGED_ROWS = 64  # in fewer, a counter looks like a flag
 SWITCHING_SHARE = 0.01  # of the rows; a choice made for each pulse changes more often, and a setting less
 LONE_ROWS = 8  # so many that differ from both their neighbours show a rare choice
 DEPENDENCE_NATS = math.log(1e11)  # a false alarm once in 1e6 files, with 1e5 tests in each
@@ -35,32 +32,17 @@ _SINGLE = (np.bitwise_count(_HERS) == 1) & (np.bitwise_count(_HIS) == 1)
 _RIGHT, _WRONG = _SINGLE & (_HERS == _HIS), _SINGLE & np.isin(_HERS ^ _HIS, [IN_X, IN_Z])
 _FOR_KEY = _RIGHT | (_HERS == 0) & (_HIS != 0)  # a table of one party has its mask in Bob's place
 
-_HOW_TO_USE = {
-    BASIS: "basis={0} (or alice_basis, bob_basis) if it is one",
-    INTENSITY: "intensity={0} if it is one",
-    FLAG: "keep={0}:CELL to keep only the rows with that cell",
-    ANY: "basis={0} or intensity={0} if it is one, keep={0}:CELL to keep only the rows with that cell",
-}
-
 Groups = NDArray[np.integer]
 
 
-def _question(reason: str, what: str, title: str) -> str:
-    """It quotes no cell, as the column could hold secret bits."""
-    return (
-        f"is not read, but {reason}; say what it is with --map, or in the layout: {_HOW_TO_USE[what].format(title)}, "
-        f"or ignore={title} if it does not bear on the key"
-    )
-
-
-class Extra:
+class UnusedColumn:
     """One such column. Its rows are put in groups: by their cell, or by its size if there are many numbers.
 
     `known` has those of BASIS and INTENSITY that the used columns give.
     """
 
     def __init__(self, title: str, sample: Sequence[str], known: Collection[str], both_parties: bool) -> None:
-        self.title, self._name, self._known = title, NameHints(title), known
+        self._name, self._known = NameHints(title), known
         # One side's file may say how the comparison with the other's came out. The protocol compares again.
         self._is_outcome = not both_parties and (self._name.is_comparison or (self._name.is_sifting and BASIS in known))
         self._words: dict[str, int] = {}
@@ -71,7 +53,7 @@ class Extra:
         self._latest: Groups = np.zeros(2, np.uint8)
         self._has_groups = len(set(sample)) <= FEW_VALUES
         self._spreads = False  # as widely as the measured intensities of signals and decoys
-        numbers = [float(word) for word in sample if NUMBER.fullmatch(word)]
+        numbers = numbers_in(sample)
         if not self._has_groups and any(later < earlier for earlier, later in pairwise(numbers)):
             self._has_groups, self._edges = True, 1e6 * np.quantile(numbers, np.arange(1, BINS) / BINS)
             low, high = np.quantile(np.abs(numbers), [0.05, 0.95])
@@ -106,37 +88,37 @@ class Extra:
             self._words.setdefault(word, len(self._words))
         return self._words.get(word)
 
-    def doubt(self) -> tuple[str, str] | None:
-        """Why the column may matter, and as what."""
+    def reason_to_ask(self) -> str | None:
+        """Why the column may matter. It quotes no cell, as the column could hold secret bits."""
         name = self._name
         # The used columns may say all that it says, as with a constant, `bases_match` or `error`.
         adds_nothing = self._has_few_values and np.count_nonzero(self._rows, axis=1).max() < 2
         for source, what in (("name suggests", name.plainly), ("cells suggest", self._plain_cells)):
             if what and not (what in self._known and adds_nothing):
-                return f"its {source} {what}", what
+                return f"its {source} {what}"
         if self._is_outcome:
             return None
         if name.vaguely == INTENSITY and self._spreads and INTENSITY not in self._known:
-            return f"its name suggests {INTENSITY}", INTENSITY
+            return f"its name suggests {INTENSITY}"
         rows = int(self._rows.sum())
-        if not self._has_few_values or rows < TELLING_ROWS:
+        if not self._has_few_values or rows < MIN_JUDGED_ROWS:
             return self._dependence()
 
         switching = self._switches > SWITCHING_SHARE * rows or self._lone_rows >= LONE_ROWS
         numbers_runs = not switching and "2" in self._words and name.vaguely == FLAG  # as `test` may
         if self._flags_key_rows() and not numbers_runs:
-            return f"its name suggests {FLAG}", FLAG
+            return f"its name suggests {FLAG}"
         if adds_nothing:
             return None
         if name.vaguely and not numbers_runs:
-            return f"its name suggests {name.vaguely}", name.vaguely
+            return f"its name suggests {name.vaguely}"
         what = familiar_cells(self._words)
         if what == ANY and not switching and (name.is_counter or name.is_measurement):
             what = None  # 0 and then 1
         if what:
-            return f"its cells suggest {what}", what
+            return f"its cells suggest {what}"
         if switching and not name.is_measurement:
-            return self._dependence() or (f"its cells suggest {ANY}, as a few values take turns", ANY)
+            return self._dependence() or f"its cells suggest {ANY}, as a few values take turns"
         return self._dependence()
 
     def _flags_key_rows(self) -> bool:
@@ -147,40 +129,37 @@ class Extra:
             return bool(cells & NO) or len(cells) > 1
         return self._name.yes_drops and (bool(cells & YES) or len(cells - NOTHING.keys()) > 1)
 
-    def _dependence(self) -> tuple[str, str] | None:
+    def _dependence(self) -> str | None:
         """Each group's errors are held against those of all rows."""
         errors = self._rows[_WRONG].sum(axis=0)
         sifted = self._rows[_RIGHT].sum(axis=0) + errors
         errors, sifted = errors[sifted > 0], sifted[sifted > 0]
         for wrong, count in zip(errors.tolist(), sifted.tolist(), strict=True):
             if surprise_nats(wrong, count, rate := errors.sum() / sifted.sum()) > DEPENDENCE_NATS:
-                rates = f"{wrong / count:.1%} in some rows, and {rate:.1%} in all"
-                return f"the errors depend on it ({rates})", ANY
+                return f"the errors depend on it ({wrong / count:.1%} in some rows, and {rate:.1%} in all)"
         return None
 
 
 class FlaggedErrors:
     """Rows without a click differ in half their bits at most. A flag whose rows differ in more was set by comparing."""
 
-    def __init__(self, flag: Flag, title: str) -> None:
-        self.title, self._flag = title, flag
+    def __init__(self) -> None:
         self._rows = np.zeros((2, _CASES), np.int64)  # those that it keeps, and those that it leaves out
 
-    def add(self, block: Block, cases: Groups) -> None:
-        places = cases + _CASES * self._flag.rows_left_out(block)
+    def add(self, left_out: NDArray[np.bool], cases: Groups) -> None:
+        places = np.where(left_out, cases + _CASES, cases)
         self._rows += np.bincount(places, minlength=self._rows.size).reshape(self._rows.shape)
 
     def hides_errors(self) -> bool:
         (kept_right, right), (kept_wrong, wrong) = (self._rows[:, which].sum(axis=1) for which in (_RIGHT, _WRONG))
-        return (
-            bool(wrong > right and kept_wrong <= kept_right)
-            and surprise_nats(wrong, wrong + right, 0.5) > DEPENDENCE_NATS
-        )
+        if wrong <= right or kept_wrong > kept_right:
+            return False
+        return surprise_nats(wrong, wrong + right, 0.5) > DEPENDENCE_NATS
 
 
-def _array_hint(name: NameHints, array: OtherArray, rows: int) -> str | None:
-    """One with many values may list rows or be a column of another shape, and a single number may show a laser."""
-    size = math.prod(array.shape)
+def array_hint(title: str, array: OtherArray, rows: int) -> str | None:
+    """What it may be. A long one may list rows or be a column of another shape, and a number may show a laser."""
+    name, size = NameHints(title), math.prod(array.shape)
     if name.plainly and size > {INTENSITY: 0, FLAG: 1, BASIS: FEW_VALUES}[name.plainly]:
         return name.plainly
     if name.is_measurement or name.is_comparison or size <= 1:
@@ -196,60 +175,3 @@ def _array_hint(name: NameHints, array: OtherArray, rows: int) -> str | None:
         if len(set(sample)) == len(sample) and all(word.isdecimal() and int(word) <= rows for word in sample):
             return "a list of rows"
     return None
-
-
-def ask_about_arrays(
-    name: str, arrays: Mapping[str, OtherArray], rows: int, known: Collection[str], reading: Reading
-) -> None:
-    for title, array in arrays.items():
-        hints = NameHints(title)
-        if (what := _array_hint(hints, array, rows)) and what not in known and not hints.is_eves:
-            reading.ask(
-                f"{name}: array '{title}'",
-                f"is not read, but it may be {what}; save it as plain numbers or strings with a value for each row, "
-                f"or if it does not bear on the key, say so with --map ignore={title}, or with ignore in the layout",
-            )
-
-
-class Watch:
-    """`cases` gives the case of each row of a block."""
-
-    def __init__(
-        self, name: str, extras: Mapping[int, Extra], flagged: Sequence[FlaggedErrors], cases: Callable[[Block], Groups]
-    ) -> None:
-        self._name, self._flagged, self._cases = name, flagged, cases
-        self._extras = {index: extra for index, extra in extras.items() if not NameHints(extra.title).is_eves}
-
-    def passing(self, blocks: Iterable[Block], flags: Sequence[Flag], reading: Reading) -> Iterator[Block]:
-        for block in blocks:
-            if self._flagged:
-                self._check_flags(block, reading)
-            if self._extras:
-                self._check_extras(block, flags, reading)
-            yield block
-
-    def _check_flags(self, block: Block, reading: Reading) -> None:
-        cases = self._readable_cases(block)
-        for flagged in self._flagged:
-            flagged.add(block, cases)
-            if flagged.hides_errors():
-                reading.ask(
-                    f"{self._name}: column '{flagged.title}'",
-                    "leaves out the rows in which the two sides' bits differ, which would hide an eavesdropper; "
-                    f"read all rows with --map ignore={flagged.title}, or with ignore in the layout",
-                )
-
-    def _check_extras(self, whole: Block, flags: Sequence[Flag], reading: Reading) -> None:
-        block, kept = without_flagged(whole, flags, Counter())
-        if not kept.any():
-            return
-        cases = self._readable_cases(block)
-        for index, extra in self._extras.items():
-            extra.add(block(index), cases)
-            if found := extra.doubt():
-                reading.ask(f"{self._name}: column '{extra.title}'", _question(*found, extra.title))
-
-    def _readable_cases(self, block: Block) -> Groups:
-        with suppress(InputError):  # the party whose cell is wrong reports it, unless its row is flagged
-            return self._cases(block)
-        return np.zeros(1, np.intp)
