@@ -1,6 +1,6 @@
 """Holds what is taken off l for the time tags against what an observer learns from Bob's stamps.
 
-python benchmarks/timing_leak.py [--json]              20 honest and 20 skewed runs of 10 s, and the strongest attack
+python benchmarks/timing_leak.py [--json]              20 honest and 24 skewed runs of 10 s, and the strongest attack
 python benchmarks/timing_leak.py --limits [--json]     attacks that the bound does not cover
 python benchmarks/timing_leak.py --against FOLDER      the net key of honest runs of 60 s, here and in that checkout
 
