@@ -1,1 +1,1 @@
-"""What Alice and Bob do alike around their own steps: terms, sessions, blocks, and the books of each."""
+"""What both sides do alike: the handshake, the scheduler, a block and its account, and the commit."""

@@ -55,8 +55,9 @@ def test_real_measurements(lab_data, tmp_path):
     files = [lab_data / "sifted-pair" / name for name in ("alice.txt", "bob.txt")]
     (block,) = json.loads(qkdpost("distill", *files, "--out", tmp_path, "--json").stdout)["blocks"]
     assert (block["sifted_bits"], block["errors"], block["simulated"]) == (263_130, 6765, False)
-    assert block["net_bits"] >= 112_000
-    assert block["key_bits"] <= 172_813
+    assert block["net_bits"] >= 130_000
+    assert block["key_bits"] <= 211_892 * 0.96  # by the exact tail, less for the 51.4% ones
+    assert "errs much more often" in block["warnings"][0]  # which only Bob can see
     assert "equally likely" in block["assumptions"]
     assert (tmp_path / "alice.key").read_bytes() == (tmp_path / "bob.key").read_bytes() != b""
 

@@ -14,6 +14,10 @@ KINDS = [field.name for field in PeerMessage.DESCRIPTOR.oneofs_by_name["body"].f
 HANG_SECONDS = 200
 
 
+def records_with(kind):
+    return "time-tags" if kind == "probes" else "pulses"
+
+
 def mangled_bytes(data, rng):
     at = rng.randrange(len(data) + 1)
     return rng.choice(
@@ -128,4 +132,5 @@ def fuzz(seed):
         mock.patch.object(AuthenticatedStream, "send", send),
         mock.patch.multiple("qkdpost.common.link.channel", STEP_SECONDS=20, IDLE_SECONDS=60),
     ):
-        return simulate(Schedule(seed=seed, settings=settings, top_up=rng.random() < 0.1), make_world, audit=False)
+        schedule = Schedule(seed=seed, settings=settings, top_up=rng.random() < 0.1, records=records_with(kind))
+        return simulate(schedule, make_world, audit=False)

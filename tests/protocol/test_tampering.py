@@ -5,7 +5,7 @@ import pytest
 from qkdpost.common.link.authentication import OFFSET
 from qkdpost.common.party import Party
 from tests.protocol.auditor import open_envelope
-from tests.protocol.fuzzer import KINDS, fuzz
+from tests.protocol.fuzzer import KINDS, fuzz, records_with
 from tests.protocol.world import Schedule, World, simulate
 
 
@@ -42,7 +42,8 @@ def test_a_flipped_bit_in_any_kind_of_message_gives_no_key(kind, place):
         await world.until(lambda status: status.blocks_committed + status.blocks_aborted >= 3)
 
     settings = {"input": {"intercept_fraction": float(kind == "abort")}}
-    assert simulate(Schedule(settings=settings, clients=False), flipping(kind, place), script=script).findings == []
+    schedule = Schedule(settings=settings, clients=False, records=records_with(kind))
+    assert simulate(schedule, flipping(kind, place), script=script).findings == []
 
 
 def test_nonsense_from_the_peer_brings_no_crash_or_hang():

@@ -27,6 +27,7 @@ from qkdpost.common.pool.pool import Pool, create_pools
 from qkdpost.common.pool.state import SHARE
 from qkdpost.common.pool.store import Store
 from qkdpost.common.protocol.terms import Terms
+from qkdpost.common.records.source import AliceSource, Source
 from qkdpost.common.security.photons import Laser
 from qkdpost.common.services.status import status_of
 from qkdpost.common.simulation.laser import LaserAlice, LaserBob
@@ -65,6 +66,7 @@ class Schedule:
     top_up: bool = False
     pre_shared_bits: int = 2**18
     clients: bool = True
+    records: str = "pulses"  # as "time-tags", the same simulated records go through the steps that only those have
     blocks: int = 2  # that both must commit; and one more after the last fault
 
 
@@ -243,7 +245,7 @@ class World:
         self.tables = dict.fromkeys(Party, merged(SETTINGS, {"input": {"seed": schedule.seed}}))
         self.settings = {}
         self.configure(**schedule.settings)
-        terms = Terms(self.settings[ALICE], "pulses")
+        terms = Terms(self.settings[ALICE], schedule.records)
         self.auditor = Auditor(terms.tag_bits, terms.encrypts_parities)
         self.events = Counter()
         self.struck = []
@@ -387,6 +389,8 @@ def simulate(schedule, make_world=World, audit=True, script=None):
         TemporaryDirectory(dir=MEMORY) as folder,
         mock.patch("os.urandom", random.Random(schedule.seed + 1).randbytes),
         mock.patch("qkdpost.common.protocol.commit.SPARE_DISK_BYTES", 0),
+        mock.patch.object(Source, "kind", schedule.records),
+        mock.patch.object(AliceSource, "timing_leak", lambda *_: 0.01 if schedule.records == "time-tags" else None),
         asyncio.Runner(loop_factory=VirtualLoop) as runner,
     ):
         # A crashed process leaves failed tasks that nobody waits for. Live ones are watched by `Process.spawn`.
