@@ -26,6 +26,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import grpc
+
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.link.endpoints import CHANNEL_OPTIONS, Tls, split_address
 from qkdpost.common.party import Party
@@ -58,7 +60,7 @@ Keys = list[tuple[str, bytes | str]]  # over ETSI, a key stays base64
 
 class Grpc:
     def __init__(self, address: str, tls: Tls, peer: str) -> None:
-        self._channel = tls.channel(address, None, OPTIONS)
+        self._channel = grpc.aio.secure_channel(address, tls.channel_credentials(), OPTIONS)
         self._stub, self._peer = KeyPoolStub(self._channel), peer
 
     async def status(self) -> wire.Status:

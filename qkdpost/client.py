@@ -1,9 +1,6 @@
 """A program's way to a daemon: its status, its block reports, and keys."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -53,23 +50,22 @@ class Client:
         )
 
     def status(self) -> Status:
-        with self._named_errors():
-            return Status(**_fields(self._stub.GetStatus(wire.GetStatusRequest(), timeout=self.timeout)))
+        return Status(**_fields(self._call(self._stub.GetStatus, wire.GetStatusRequest())))
 
     def watch(self) -> Iterator[Status]:
         """The status now, and again whenever it changes."""
         call = self._stub.WatchStatus(wire.GetStatusRequest())
         try:
-            with self._named_errors():
-                for status in call:
-                    yield Status(**_fields(status))
+            for status in call:
+                yield Status(**_fields(status))
+        except grpc.RpcError as error:
+            raise error_for(error, self.address) from None
         finally:
             call.cancel()
 
     def blocks(self, limit: int | None = None) -> list[BlockReport]:
         """The reports of the newest blocks, oldest first."""
-        with self._named_errors():
-            reply = self._stub.ListBlocks(wire.ListBlocksRequest(limit=_count("limit", limit)), timeout=self.timeout)
+        reply = self._call(self._stub.ListBlocks, wire.ListBlocksRequest(limit=_count("limit", limit)))
         return [BlockReport(**_fields(report)) for report in reply.blocks]
 
     def take_key(self, bits: int = 256, *, peer_sae_id: str | None = None) -> Key:
@@ -81,8 +77,7 @@ class Client:
         request = wire.TakeKeysRequest(
             bits=_count("bits", bits), count=_count("count", count), peer_sae_id=peer_sae_id or ""
         )
-        with self._named_errors():
-            return _keys(self._stub.TakeKeys(request, timeout=self.timeout))
+        return _keys(self._call(self._stub.TakeKeys, request))
 
     def fetch_key(self, key_id: str, *, peer_sae_id: str | None = None) -> Key:
         """The key that matches one which the client `peer_sae_id` took at the other site. It can be fetched once."""
@@ -94,8 +89,7 @@ class Client:
             raise InputError("fetch_keys takes a list of key IDs; for one, call fetch_key")
         check_request(len(key_ids))
         request = wire.FetchKeysRequest(key_ids=key_ids, peer_sae_id=peer_sae_id or "")
-        with self._named_errors():
-            return _keys(self._stub.FetchKeys(request, timeout=self.timeout))
+        return _keys(self._call(self._stub.FetchKeys, request))
 
     def close(self) -> None:
         self._channel.close()
@@ -106,10 +100,9 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    @contextmanager
-    def _named_errors(self) -> Iterator[None]:
+    def _call(self, method: Callable[..., Any], request: Message) -> Any:
         try:
-            yield
+            return method(request, timeout=self.timeout)
         except grpc.RpcError as error:
             raise error_for(error, self.address) from None
 

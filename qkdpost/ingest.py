@@ -1,7 +1,5 @@
 """A hardware script's way to hand its records to a daemon."""
 
-from __future__ import annotations
-
 import time
 import uuid
 from collections.abc import Iterable, Iterator

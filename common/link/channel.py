@@ -1,7 +1,5 @@
 """Typed messages for the state machines. Several blocks can be under way at once, so each has a channel of its own."""
 
-from __future__ import annotations
-
 import asyncio
 import math
 from typing import TypeVar

@@ -42,12 +42,8 @@ class Tls:
         certificate, private_key, ca = self._read()
         return grpc.ssl_channel_credentials(ca, private_key, certificate)
 
-    def channel(self, address: str, server_name: str | None, options: Options) -> grpc.aio.Channel:
-        named = [("grpc.ssl_target_name_override", server_name)] if server_name else []
-        return grpc.aio.secure_channel(address, self.channel_credentials(), [*options, *named])
-
-    def check(self) -> None:
-        """gRPC says only that it failed, so OpenSSL is asked first."""
+    def load(self) -> ssl.SSLContext:
+        """For a server. It says why the files are unusable, where gRPC says only that it failed."""
         for path in (self.certificate, self.private_key, self.ca):
             if not path.is_file():
                 raise InputError(f"the certificate file {path} does not exist")
@@ -60,9 +56,10 @@ class Tls:
                 f"cannot use {self.certificate} with the key {self.private_key} and the authority {self.ca} "
                 f"({error}); all three must be readable PEM files, and the key unencrypted"
             ) from None
+        return context
 
     def _read(self) -> tuple[bytes, bytes, bytes]:
-        self.check()
+        self.load()
         return self.certificate.read_bytes(), self.private_key.read_bytes(), self.ca.read_bytes()
 
 

@@ -1,7 +1,5 @@
 """How our errors cross gRPC, in both directions."""
 
-from collections.abc import Iterable
-
 from grpc import RpcError, StatusCode
 
 from qkdpost.common.errors import (
@@ -37,8 +35,7 @@ def status_for(error: QkdpostError) -> tuple[StatusCode, str, tuple[tuple[str, s
 
 
 def error_for(error: RpcError, address: str) -> QkdpostError:
-    trailers: Iterable[object] = error.trailing_metadata() or ()
-    if POOL_TOO_LOW in trailers:
+    if POOL_TOO_LOW in (error.trailing_metadata() or ()):  # type: ignore[comparison-overlap]  # they are pairs
         return PoolTooLow(error.details())
     kind = ERRORS.get(error.code(), QkdpostError)
     return unreachable(error, address) if kind is Unreachable else kind(error.details())

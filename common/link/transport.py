@@ -109,8 +109,13 @@ def _explained(error: grpc.aio.AioRpcError) -> LinkError:
 async def dial(address: str, tls: Tls | None, server_name: str | None) -> AsyncIterator[Stream]:
     # A connection of its own for each session: a shared one may be as dead as the last session.
     options = [*CHANNEL_OPTIONS, *FRAME_OPTIONS, ("grpc.use_local_subchannel_pool", 1)]
-    async with tls.channel(address, server_name, options) if tls else grpc.aio.insecure_channel(address, options) as c:
-        stream = GrpcStream(LinkStub(c).Session())
+    if tls:
+        named = [("grpc.ssl_target_name_override", server_name)] if server_name else []
+        channel = grpc.aio.secure_channel(address, tls.channel_credentials(), [*options, *named])
+    else:
+        channel = grpc.aio.insecure_channel(address, options)
+    async with channel:
+        stream = GrpcStream(LinkStub(channel).Session())
         async with stream.beating():
             yield stream
 

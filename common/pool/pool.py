@@ -1,7 +1,5 @@
 """The pool as the event loop sees it: changes go to one writer in order, and are durable when they return."""
 
-from __future__ import annotations
-
 import asyncio
 import os
 import shutil

@@ -7,8 +7,6 @@ two sides never have to agree on who gets which bit.
       erased      may be in use        unused        pending
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from enum import StrEnum
 

@@ -26,7 +26,7 @@ OTHER_FILES = 2048  # the link's port, the dashboard, the pool and the input
 @asynccontextmanager
 async def open_client_ports(node: Node, input_service: AddService) -> AsyncIterator[None]:
     service, pool = node.settings.service, node.pool
-    service.files.check()
+    service.files.load()  # so that bad files are named before any port opens
     _allow_open_files(2 * service.max_connections + OTHER_FILES)
     async with AsyncExitStack() as stack:
         access, audit = Access(node.settings), AuditLog(pool.folder, service.audit_bytes)

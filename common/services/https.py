@@ -1,7 +1,5 @@
 """An HTTPS listener for clients with certificates. It bounds connections from their first byte, as aiohttp cannot."""
 
-from __future__ import annotations
-
 import asyncio
 import json
 import logging
@@ -64,11 +62,8 @@ class _Connection(asyncio.Protocol):
 
 class HttpsListener:
     def __init__(self, tls: Tls, max_connections: int, idle_seconds: float) -> None:
-        tls.check()
-        self._context = context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        self._context = context = tls.load()
         context.minimum_version = ssl.TLSVersion.TLSv1_2
-        context.load_cert_chain(tls.certificate, tls.private_key)
-        context.load_verify_locations(tls.ca)
         context.verify_mode = ssl.CERT_OPTIONAL  # a wrong one still fails; none at all gets the standard's 401
         context.options |= ssl.OP_NO_RENEGOTIATION
         self._max_connections, self._idle_seconds = max_connections, idle_seconds
@@ -92,10 +87,7 @@ class HttpsListener:
             listening.setblocking(False)
             runner = await start_runner(app)
             assert runner.server is not None
-            loops = [
-                asyncio.create_task(self._accept(listening, runner.server)),
-                asyncio.create_task(self._watch()),
-            ]
+            loops = [asyncio.create_task(self._accept(listening, runner.server)), asyncio.create_task(self._watch())]
             try:
                 yield
             finally:

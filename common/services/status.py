@@ -4,7 +4,6 @@ import resource
 import sys
 from collections.abc import Sequence
 from importlib import metadata
-from itertools import islice
 from pathlib import Path
 
 from qkdpost.common.errors import printable
@@ -41,7 +40,7 @@ def status_of(node: Node) -> Status:
         blocks = "the last block" if state.aborts_in_a_row == 1 else f"{state.aborts_in_a_row} blocks in a row"
         reason = f"{blocks} gave no key: {node.pool.reports[-1].reason}"
     headline, severity = headline_of(link_state, state.aborts_in_a_row)
-    newest = list(islice(reversed(node.pool.reports), RATE_BLOCKS + 1))[::-1]
+    newest = list(node.pool.reports)[-(RATE_BLOCKS + 1) :]
     tags = min((state.lanes[lane] for lane in TAGS.values()), key=lambda lane: lane.level)
     return Status(
         party=node.party,

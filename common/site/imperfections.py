@@ -1,7 +1,5 @@
 """What a lab declares of its hardware's imperfections, for the daemons, the planner and the key lengths alike."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Literal, Self

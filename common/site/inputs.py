@@ -1,7 +1,5 @@
 """The kinds of `[input]`, and the settings of clock recovery."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Literal
 

@@ -110,7 +110,8 @@ def _dashboard_address(host: str, port: int) -> str:
 def _table(party: Party, hosts: Mapping[Party, str], ports: Sequence[int], extra: RawSettings) -> dict[str, Any]:
     own = hosts[party]
     grpc_port, etsi_port, dashboard_port = site_ports(party, ports)
-    listen, local = (own, own) if _is_loopback(own) else ("::" if ":" in own else "0.0.0.0", LOOPBACK)
+    wildcard = "::" if ":" in own else "0.0.0.0"
+    listen, local = (own, own) if _is_loopback(own) else (wildcard, LOOPBACK)
     table: RawSettings = {
         "link": {"address": join_address(listen, ports[0])}
         if party is Party.ALICE

@@ -4,8 +4,6 @@ A certificate is known by its issuer and serial number, which the signature cove
 whoever holds an ECDSA certificate can make a second valid one with another.
 """
 
-from __future__ import annotations
-
 import hashlib
 import os
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """What every table of the settings is made of."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Annotated
 

@@ -1,7 +1,5 @@
 """A daemon's settings. The descriptions here are the comments of config.toml, and the rows of docs/settings.md."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 from typing import Annotated, Literal, Self

@@ -42,15 +42,14 @@ def bench(
     machine = {"instruction_set": cpu.current().name.lower(), "cores": os.cpu_count()}
     if as_json:
         amplify = next(each for each in measured if each.stage == "amplify")
-        headline = {
+        document = {
             "sifted_bits_per_second": links[0].sifted_bits_per_second,
             "amplify_bits_per_second": amplify.bits / amplify.seconds,
-        }
-        details = {
+            **machine,
             "stages": [asdict(each) | {"bits_per_second": each.bits / each.seconds} for each in measured],
             "end_to_end": [asdict(link) for link in links],
         }
-        print_json(headline | machine | details)
+        print_json(document)
         return
     table = Table("", box=box.SIMPLE_HEAD, caption="{instruction_set}, {cores} cores".format(**machine))
     for name in ("input bits", "ms", "Mbit/s", "peak MiB"):

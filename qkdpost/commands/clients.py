@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import base64
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+import qkdpost
 from qkdpost.commands.options import Json, count_option, err, out, print_json
 from qkdpost.common.errors import InputError
-
-if TYPE_CHECKING:
-    from qkdpost.client import Client
-    from qkdpost.common.pool.delivery import Key
 
 Target = Annotated[
     str, typer.Argument(metavar="CONFIG", help="A site's config.toml or its folder; or HOST:PORT.", show_default=False)
@@ -26,8 +23,7 @@ PeerSaeId = Annotated[str | None, typer.Option(help="The client at the other sit
 keys = typer.Typer(help="Take a key at one site, and fetch the matching key at the other.", no_args_is_help=True)
 
 
-def connect(target: str, certificate: Path | None, private_key: Path | None, ca: Path | None) -> Client:
-    from qkdpost.client import Client
+def connect(target: str, certificate: Path | None, private_key: Path | None, ca: Path | None) -> qkdpost.Client:
     from qkdpost.common.site.config_file import load_settings
 
     if Path(target).exists() or not target.rpartition(":")[2].isdecimal():
@@ -39,7 +35,7 @@ def connect(target: str, certificate: Path | None, private_key: Path | None, ca:
         ca = ca or (settings.client or settings.service).ca
     if not (certificate and private_key and ca):
         raise InputError(f"to ask {target}, give --certificate, --private-key and --ca, or a site's config.toml")
-    return Client(target, certificate=certificate, private_key=private_key, ca=ca)
+    return qkdpost.Client(target, certificate=certificate, private_key=private_key, ca=ca)
 
 
 @keys.command()
@@ -72,7 +68,7 @@ def fetch(
         _print_key(client.fetch_key(key_id, peer_sae_id=peer_sae_id), as_json)
 
 
-def _print_key(key: Key, as_json: bool) -> None:
+def _print_key(key: qkdpost.Key, as_json: bool) -> None:
     text = base64.b64encode(key.key).decode()
     if as_json:
         print_json({"key_id": key.key_id, "key": text, "simulated": key.simulated})

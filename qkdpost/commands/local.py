@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import secrets
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -76,8 +77,6 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Run both daemons on a simulated link, and show where the bits went."""
-    import secrets
-
     for name, value in (("--qber", qber or 0), ("--intercept", intercept), ("--split", split)):
         if not 0 <= value <= 1:
             raise InputError(f"{name} must be from 0 to 1 (4% is 0.04), not {value}")

@@ -1,25 +1,15 @@
 """`status` and `blocks`: how a running daemon stands, and the reports of its blocks."""
 
-from __future__ import annotations
-
-import json
 import sys
-import time
-from collections.abc import Iterator
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from qkdpost.commands.clients import Ca, Certificate, PrivateKey, Target, connect
 from qkdpost.commands.options import Json, count_option, out, print_json
-from qkdpost.common.errors import InputError, Unreachable
+from qkdpost.common.errors import InputError
 
-if TYPE_CHECKING:
-    from qkdpost.client import Client
-    from qkdpost.common.reports import BlockReport, Status
-
-POLL_SECONDS = 0.5
 WATCH_TIMEOUT_SECONDS = 3  # a frozen daemon must not pass for a healthy one
 TABLE_BLOCKS = 20
 
@@ -42,9 +32,9 @@ def status(
             client.timeout = WATCH_TIMEOUT_SECONDS
             with suppress(KeyboardInterrupt):
                 if out.is_terminal and not as_json:
-                    _watch_on_screen(client)
+                    status_view.watch_on_screen(client)
                 else:
-                    _watch_in_lines(client, as_json)
+                    status_view.watch_in_lines(client, as_json)
         elif as_json:
             print_json(client.status().model_dump())
         else:
@@ -74,52 +64,3 @@ def blocks(
         print(export.as_json(reports, indent=2))
     else:
         out.print(block_table(reports), soft_wrap=False)
-
-
-def _follow(client: Client) -> Iterator[Status | Unreachable]:
-    """For ever, whether the daemon is there or not."""
-    while True:
-        try:
-            yield client.status()
-        except Unreachable as error:
-            yield error
-        time.sleep(POLL_SECONDS)
-
-
-def _watch_on_screen(client: Client) -> None:
-    from rich.console import Console
-    from rich.live import Live
-
-    from qkdpost.commands import status_view
-
-    reports: list[BlockReport] = []
-    closed_blocks, last_heard = None, None
-    console = Console(markup=False, highlight=False, emoji=False)  # `out` would cut long lines off
-    with Live(console=console, screen=True, auto_refresh=False) as live:
-        for now in _follow(client):
-            if isinstance(now, Unreachable):
-                closed_blocks = None
-                live.update(status_view.lost(now, last_heard), refresh=True)
-                continue
-            last_heard = time.time()
-            if closed_blocks != now.blocks_committed + now.blocks_aborted:
-                with suppress(Unreachable):
-                    reports = client.blocks(status_view.TREND_BLOCKS)
-                    closed_blocks = now.blocks_committed + now.blocks_aborted
-            live.update(status_view.screen(now, reports, console), refresh=True)
-
-
-def _watch_in_lines(client: Client, as_json: bool) -> None:
-    from qkdpost.commands.status_view import line
-
-    last = None
-    for now in _follow(client):
-        if isinstance(now, Unreachable):  # told once, although gRPC's words for it vary
-            facts = {"state": "unreachable", "severity": "error", "reason": str(now)}
-            text = json.dumps(facts, separators=(",", ":")) if as_json else str(now)
-            news = "unreachable"
-        else:
-            text = news = now.model_dump_json() if as_json else line(now)
-        if news != last:
-            out.print(text if as_json else f"{time.strftime('%X')}  {text}")
-        last = news

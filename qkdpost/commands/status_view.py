@@ -1,17 +1,23 @@
 """The dashboard's view, for a terminal. Words from the daemon are made printable: they quote files and the peer."""
 
+import json
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 from rich import box
 from rich.console import Console, Group, RenderableType
+from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from qkdpost.client import Client
+from qkdpost.commands.options import out
 from qkdpost.common.bb84 import MAX_USEFUL_ERROR_RATE
 from qkdpost.common.errors import Unreachable, printable
 from qkdpost.common.reports import BlockReport, Severity, Status
 
+POLL_SECONDS = 0.5
 TREND_BLOCKS = 40
 BAR_CELLS = 16
 SPARKS = "▁▂▃▄▅▆▇█"
@@ -41,25 +47,66 @@ def overview(status: Status, reports: Sequence[BlockReport]) -> Group:
     return Group(*head, "", table)
 
 
-def screen(status: Status, reports: Sequence[BlockReport], console: Console) -> Group:
+def _screen(status: Status, reports: Sequence[BlockReport], console: Console) -> Group:
     """The overview, and as many blocks as fit under it."""
     top = overview(status, reports)
     room = console.height - len(console.render_lines(top)) - TABLE_HEAD_LINES
     return Group(top, "", block_table(reports[-room:][::-1], wrap=False)) if reports and room > 0 else top
 
 
-def lost(error: Unreachable, last_heard: float | None) -> Group:
+def _no_answer(error: Unreachable, last_heard: float | None) -> Group:
     since = f" since {time.strftime('%X', time.localtime(last_heard))}" if last_heard else ""
     symbol, style = SYMBOLS["error"]
     return Group(Text(f"{symbol} No answer from the daemon{since}. Still trying.", style), Text(printable(str(error))))
 
 
-def line(status: Status) -> str:
-    """For a log."""
+def _log_line(status: Status) -> str:
     return printable(
         f"{status.headline}; {status.available_bits:,} bits for clients; {status.blocks_committed:,} blocks gave key, "
         f"{status.blocks_aborted:,} aborted" + (f"; {status.reason}" if status.reason else "")
     )
+
+
+def _follow(client: Client) -> Iterator[Status | Unreachable]:
+    """For ever, whether the daemon is there or not."""
+    while True:
+        try:
+            yield client.status()
+        except Unreachable as error:
+            yield error
+        time.sleep(POLL_SECONDS)
+
+
+def watch_on_screen(client: Client) -> None:
+    reports: list[BlockReport] = []
+    closed_blocks, last_heard = None, None
+    console = Console(markup=False, highlight=False, emoji=False)  # `out` would cut long lines off
+    with Live(console=console, screen=True, auto_refresh=False) as live:
+        for now in _follow(client):
+            if isinstance(now, Unreachable):
+                closed_blocks = None
+                live.update(_no_answer(now, last_heard), refresh=True)
+                continue
+            last_heard = time.time()
+            if closed_blocks != now.blocks_committed + now.blocks_aborted:
+                with suppress(Unreachable):
+                    reports = client.blocks(TREND_BLOCKS)
+                    closed_blocks = now.blocks_committed + now.blocks_aborted
+            live.update(_screen(now, reports, console), refresh=True)
+
+
+def watch_in_lines(client: Client, as_json: bool) -> None:
+    last = None
+    for now in _follow(client):
+        if isinstance(now, Unreachable):  # told once, although gRPC's words for it vary
+            facts = {"state": "unreachable", "severity": "error", "reason": str(now)}
+            text = json.dumps(facts, separators=(",", ":")) if as_json else str(now)
+            news = "unreachable"
+        else:
+            text = news = now.model_dump_json() if as_json else _log_line(now)
+        if news != last:
+            out.print(text if as_json else f"{time.strftime('%X')}  {text}")
+        last = news
 
 
 def block_table(reports: Sequence[BlockReport], wrap: bool = True) -> RenderableType:
