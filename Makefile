@@ -68,10 +68,10 @@ fuzz-reconciliation:
 	QKDPOST_FUZZ_ROUNDS=3000 $(MAKE) test-sanitizers
 
 simulate: setup
-	$(BIN)/python -m tests.protocol faults 10000
+	$(BIN)/python -m tests.protocol.long_runs faults 10000
 
 fuzz: setup
-	$(BIN)/python -m tests.protocol fuzz 4000
+	$(BIN)/python -m tests.protocol.long_runs fuzz 4000
 
 .PHONY: attacks
 attacks: setup

@@ -26,7 +26,7 @@ async def distill(source: AliceSource, block: Block) -> None:
     records = await key_sift(block, source)
     sifted = await basis_sift(block, records)
     await examine_hardware(block, source, sifted)
-    await block.wait_for_turn()
+    await block.wait_for_turn()  # until the earlier blocks are closed
     strategy = await choose_bases(block, sifted)
     bits = await block.compute(sifted.string, strategy.keep_x, strategy.keep_z)
     counts = await reconcile_and_verify(block, sifted, strategy, bits)
@@ -84,7 +84,7 @@ async def examine_hardware(block: Block, source: AliceSource, sifted: Sifted) ->
         ]
         await block.compute(source.hear_probes, sifted.differ, Bits.join(parts))
     await block.examine_source(source)
-    await block.examine_bits(sifted.x.bits, sifted.z.bits)
+    await block.examine_bits((sifted.x.bits, sifted.z.bits))
 
 
 async def choose_bases(block: Block, sifted: Sifted) -> wire.Strategy:

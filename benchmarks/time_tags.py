@@ -1,7 +1,7 @@
 """Measures a time-tag link from the tagger's file to the matched records, with both sides in one process.
 
-python benchmarks/time_tags.py [--seconds 40] [--json]    speed and memory, for a run and for one ten times as long
-python benchmarks/time_tags.py --kept [--json]            the share of the ideal clock's pairs, by length of the run
+python -m benchmarks.time_tags [--seconds 40] [--json]    speed and memory, for a run and for one ten times as long
+python -m benchmarks.time_tags --kept [--json]            the share of the ideal clock's pairs, by length of the run
 
 The link has 2e5 singles a second a side, 2% of them paired, 500 ps of jitter and 25 ns of dead time in each detector,
 unequal delays, and clocks that differ by up to 1 s and by up to 10 ppm, which wander by 0.1 ppm.
@@ -28,8 +28,8 @@ from qkdpost.common.pairing.timetags.bob import TimeTagBob
 from qkdpost.common.party import Party
 from qkdpost.common.records.chunks import Chunk
 from qkdpost.common.simulation.entangled import EntangledLink, simulate, whole_run
-from qkdpost.common.simulation.time_tag_trial import exchanges, kept_share
 from qkdpost.common.site.inputs import TimeTagSettings
+from tests.support.time_tag_trial import exchanges, kept_share
 
 Row = dict[str, float]
 

@@ -1,10 +1,10 @@
 """Holds what is taken off l for the time tags against what an observer learns from Bob's stamps.
 
-python benchmarks/timing_leak.py [--json]              20 honest and 24 skewed runs of 10 s, and the strongest attack
-python benchmarks/timing_leak.py --limits [--json]     attacks that the bound does not cover
-python benchmarks/timing_leak.py --against FOLDER      the net key of honest runs of 60 s, here and in that checkout
+python -m benchmarks.timing_leak [--json]              20 honest and 24 skewed runs of 10 s, and the strongest attack
+python -m benchmarks.timing_leak --limits [--json]     attacks that the bound does not cover
+python -m benchmarks.timing_leak --against FOLDER      the net key of honest runs of 60 s, here and in that checkout
 
-The link is the simulator's default. The observer is common/simulation/timing_observer.py. The first command exits with
+The link is the simulator's default. The observer is tests/support/timing_observer.py. The first command exits with
 1 if she ever learns more than was taken off.
 """
 
@@ -32,9 +32,9 @@ from qkdpost.common.security.analysis import PerBasis
 from qkdpost.common.security.budget import DEFAULT_ZETA, Budget, epsilon_of
 from qkdpost.common.security.counts import Counts
 from qkdpost.common.simulation.entangled import EntangledLink, Skew, alternating, simulate, whole_run
-from qkdpost.common.simulation.time_tag_trial import disclose_probes, exchanges
-from qkdpost.common.simulation.timing_observer import learnt_bits
 from qkdpost.common.site.inputs import TimeTagSettings
+from tests.support.time_tag_trial import disclose_probes, exchanges
+from tests.support.timing_observer import learnt_bits
 
 Row = dict[str, Any]
 

@@ -25,7 +25,7 @@ async def distill(source: BobSource, block: Block) -> None:
     records = await key_sift(block, source)
     sifted = await basis_sift(block, records)
     await disclose_probes(block, records, sifted)
-    await block.wait_for_turn()
+    await block.wait_for_turn()  # until the earlier blocks are closed
     strategy = await hear_bases_chosen(block, sifted)
     bits, counts = await reconcile_and_verify(block, sifted, strategy)
     length = await estimate(block, counts)
@@ -133,8 +133,7 @@ async def count_errors(
 ) -> tuple[wire.Verdict, Counts]:
     """He now has all of Alice's sifted bits: the kept ones by reconciliation, and the others disclosed."""
     alices_x, alices_z = await block.compute(errors.alices_bits, sifted, strategy, bits)
-    await block.examine_bits(alices_x, alices_z)
-    await block.examine_bobs_bits(sifted)
+    await block.examine_bits((alices_x, alices_z), (sifted.x.bits, sifted.z.bits))
     verdict = await block.compute(errors.count, sifted, alices_x, alices_z)
     return verdict, block.enter_errors(sifted, strategy, verdict)
 

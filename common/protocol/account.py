@@ -59,8 +59,8 @@ class Account:
             for intensity, n_x, n_z in zip(self._terms.intensities, sifted.x.sizes, sifted.z.sizes, strict=False)
         ]
         self.evidence.enter_detections(sifted.detections, report.sifted_bits)
-        is_free = self._terms.intensities and self._terms.security.key_basis == "auto"
-        if is_free and not self.evidence.favours_z and len(sifted.z.bits) > 2 * len(sifted.x.bits):
+        basis_is_auto = self._terms.intensities and self._terms.security.key_basis == "auto"
+        if basis_is_auto and not self.evidence.favours_z and len(sifted.z.bits) > 2 * len(sifted.x.bits):
             report.warnings.append(MORE_BITS_IN_Z)
 
     def enter_parities(self, bits: int) -> None:
@@ -91,7 +91,8 @@ class Account:
     def key_length(self, counts: Counts) -> KeyLength:
         """l, from this side's own count of what became public. Raises BlockAborted if it is 0."""
         evidence = self.evidence
-        leaked_bits = clear_parity_bits = 0 if self._terms.encrypts_parities else self.report.parity_bits
+        clear_parity_bits = 0 if self._terms.encrypts_parities else self.report.parity_bits
+        leaked_bits = clear_parity_bits
         if counts.intensities:
             # The paper's proof lets Eve know the error pattern. The decoy proofs do not, so all that Bob said of it
             # counts: his answers and his verdicts here, and his error counts in the analysis.
@@ -100,22 +101,22 @@ class Account:
         # ζ is proved for the declared hardware. What the block shows may only shorten that key.
         self._lengths = [
             self._terms.analysis.key_length(replace(counts, hardware=hardware))
-            for hardware in dict.fromkeys([evidence.seen(), evidence.declared()])
+            for hardware in dict.fromkeys([evidence.seen(), evidence.declared()])  # once, if they are equal
         ]
         length = min(self._lengths, key=lambda each: each.key_bits)
-        told_bits = evidence.published_bits + evidence.timing_bits
-        key_bits = max(0, length.key_bits - told_bits)
+        findings_bits = evidence.published_bits + evidence.timing_bits
+        key_bits = max(0, length.key_bits - findings_bits)
 
         self.report.rests_on = premises(evidence, counts, key_bits, clear_parity_bits)
         if not key_bits:
             raise BlockAborted(
-                costliest(self.report.rests_on) or length.reason or leak_reason(told_bits, length.key_bits)
+                costliest(self.report.rests_on) or length.reason or leak_reason(findings_bits, length.key_bits)
             )
         self.report.warnings += surprises(self.report.rests_on)
         return replace(length, key_bits=key_bits)
 
-    def closing_report(self, length: KeyLength) -> BlockReport:
-        """The report as it will stand once the key is in both pools."""
+    def prepare_close(self, length: KeyLength) -> BlockReport:
+        """After `key_length`. Limits the last messages, and gives the report as it will stand after the commit."""
         self._channel.max_hashed_bits = CLOSING_MESSAGE_BITS  # a longer forgery would be likelier to hold
         closing = forgery_probability(2 * CLOSING_MESSAGE_BITS + length.key_bits, self._terms.tag_bits)
         forgery = self.forgery_probability + closing
@@ -123,9 +124,7 @@ class Account:
             raise BlockAborted("the block took more messages than its tags can vouch for within ε")
         report, spent = self._draw_up(CLOSING_TAGS)
         report.epsilon = length.epsilon + forgery
-        report.zeta = self._terms.timing_epsilon + max(
-            zeta_of(each.epsilon + forgery) + each.zeta - zeta_of(each.epsilon) for each in self._lengths
-        )
+        report.zeta = max(each.zeta_with(forgery) for each in self._lengths) + self._terms.timing_epsilon
         if length.key_bits > spent:
             report.outcome, report.key_bits, report.net_bits = "key", length.key_bits, length.key_bits - spent
         else:
@@ -140,7 +139,7 @@ class Account:
         report, spent = self._draw_up(0)
         report.reason, report.lost_bits = reason, spent
         report.error_rate = error_rate if report.error_rate is None else report.error_rate
-        # Eve may have tried her luck with it, and that she failed does not undo the risk.
+        # An aborted block counts the whole target: an attack on it might have gone unnoticed.
         report.epsilon, report.zeta = self._terms.budget.epsilon, zeta_of(self._terms.budget.epsilon)
         return report
 

@@ -91,7 +91,7 @@ class Block:
 
     @property
     def next_stamp(self) -> int:
-        """Input before this has been begun, and is never used again."""
+        """Stamps below this are used, and never count again."""
         return self._pool.state.next_stamp
 
     def conditions(self) -> Conditions:
@@ -163,11 +163,8 @@ class Block:
     async def examine_source(self, source: AliceSource) -> None:
         await self.compute(self._evidence.enter_source, source)
 
-    async def examine_bits(self, alices_x: Bits, alices_z: Bits) -> None:
-        await self.compute(self._evidence.enter_bits, alices_x, alices_z)
-
-    async def examine_bobs_bits(self, sifted: Sifted) -> None:
-        await self.compute(self._evidence.enter_bobs_bits, sifted.x.bits, sifted.z.bits)
+    async def examine_bits(self, alices: tuple[Bits, ...], bobs: tuple[Bits, ...] = ()) -> None:
+        await self.compute(self._evidence.enter_bits, alices, bobs)
 
     def tell_findings(self) -> Findings:
         return self._evidence.tell()
@@ -213,7 +210,7 @@ class Block:
 
     def end_round(self, task: Task, method: Method | None) -> None:
         self._report.reconciliation = method
-        expected_bits = sum(task.segment_bits) * entropy(task.expected_error_rate)
+        expected_bits = sum(task.segment_bits) * entropy(task.expected_error_rate)  # for the progress bar only
         self.step("reconcile", self._report.parity_bits / (1.1 * expected_bits + 1))
 
     async def encrypted_hash(self, bits: Bits) -> Padded:
@@ -242,14 +239,14 @@ class Block:
     async def offer_key(self, key: Bits, length: KeyLength) -> None:
         """The key first refills what the link has spent. The rest is for clients."""
         self.step("commit")
-        change, state = BlockKey(key, self._account.closing_report(length)), self._pool.state
+        change, state = BlockKey(key, self._account.prepare_close(length)), self._pool.state
         after_closing = {lane: level - self._terms.tag_bits for lane, level in self._connection.levels().items()}
         allotment = policy.allot_distilled(len(key), state, after_closing, self._sizer.parity_target(state))
         await commit.offer(self._pool, self._channel, change, allotment, await self.encrypted_hash(key))
 
     async def accept_key(self, key: Bits, length: KeyLength) -> None:
         self.step("commit")
-        change = BlockKey(key, self._account.closing_report(length))
+        change = BlockKey(key, self._account.prepare_close(length))
         deposit = await self.receive(Deposit)
         if not await self.has_hash(key, deposit.hash):
             raise BlockAborted(
@@ -263,6 +260,7 @@ class Block:
         return await self.compute(self._verification_key.hash, bits.data)
 
     async def _encrypt(self, bits: Bits, purpose: Purpose) -> Padded:
+        """The lane of the parities pads the hashes too."""
         if purpose is Purpose.PARITIES and not self._terms.encrypts_parities:
             return Padded(data=bits.to_bytes(), bits=len(bits))
         offset, pad = await self._connection.parities.draw(len(bits), purpose)

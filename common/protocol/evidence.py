@@ -16,7 +16,7 @@ from qkdpost.common.security.bias import PERCENT_BITS, percent_in_string
 from qkdpost.common.security.hardware import Hardware, Splitter
 from qkdpost.common.wire.link_pb2 import Findings
 
-# Of the pulses. Records with more are taken for the clicks alone, numbered anew, of which some may be flagged.
+# If more of the pulses clicked, the records probably number the clicks and not the pulses.
 MAX_CLICKING_SHARE = 0.4
 SHARE_MARGIN = 3  # over sqrt(N); chance moves a share further once in 3e7 blocks
 
@@ -25,7 +25,7 @@ class Evidence:
     def __init__(self, terms: Terms, party: Party) -> None:
         self.terms = terms
         self.findings = {side: Findings() for side in Party}
-        self.ones_percent = 100
+        self.ratio_percent = 100
         """The efficiency ratio that the ones among the sifted bits show."""
         self._party, self._peer = party, party.peer
         self._declared = terms.security.imperfections
@@ -54,29 +54,28 @@ class Evidence:
                 own.cross_clicks.extend(detections.cross_clicks)
 
     def enter_source(self, source: AliceSource) -> None:
-        self.ones_percent = source.phase_percent()
+        self.ratio_percent = source.percent_by_pulse_number()
         found = Findings(
             source_percent=source.source_percent(), timing_leak=source.timing_leak(self.terms.timing_epsilon)
         )
         self.findings[Party.ALICE].MergeFrom(found)
 
-    def enter_bits(self, alices_x: Bits, alices_z: Bits) -> None:
-        self.ones_percent = min(self.ones_percent, percent_in_string(alices_x), percent_in_string(alices_z))
-
-    def enter_bobs_bits(self, bobs_x: Bits, bobs_z: Bits) -> None:
-        """Before they are corrected. A noisy detector shows only there, and the declared Δ may explain it."""
-        percent = min(percent_in_string(bobs_x), percent_in_string(bobs_z)) + math.ceil(200 * self._dark_share)
-        self.ones_percent = min(self.ones_percent, percent)
+    def enter_bits(self, alices: tuple[Bits, ...], bobs: tuple[Bits, ...]) -> None:
+        """Of each basis. A noisy detector shows only in Bob's, before they are corrected."""
+        # Excess dark counts in a share d of the detections lower the ratio by up to 2d, which Δ has paid for.
+        allowed = math.ceil(100 * 2 * self._dark_share)
+        percents = [*map(percent_in_string, alices), *(percent_in_string(bits) + allowed for bits in bobs)]
+        self.ratio_percent = min(self.ratio_percent, *percents)
 
     def tell(self) -> Findings:
         """After the bits are entered. Bob has heard Alice by then."""
         own = self.findings[self._party]
-        own.ones_percent = self.ones_percent
+        own.ones_percent = self.ratio_percent
         return own
 
     def hear(self, findings: Findings) -> None:
         self.findings[self._peer] = findings
-        self.ones_percent = min(self.ones_percent, findings.ones_percent)
+        self.ratio_percent = min(self.ratio_percent, findings.ones_percent)
         is_alices, cross = self._peer is Party.ALICE, findings.cross_clicks
         fits = (
             findings.multi_clicks <= self._total
@@ -139,9 +138,9 @@ class Evidence:
         """The same, made worse wherever the block contradicts it."""
         hardware = self.declared()
         source_ratio = self.source_ratio
-        if self.ones_percent < _percent(hardware.receiver_ratio * source_ratio):
+        if self.ratio_percent < _percent(hardware.receiver_ratio * source_ratio):
             # The sifted bits cannot tell the detectors from the source, and a biased source costs more.
-            source_ratio = self.ones_percent / 100 / hardware.receiver_ratio
+            source_ratio = self.ratio_percent / 100 / hardware.receiver_ratio
         splitters = tuple(
             self._splitter(side, self._declared_share(side) if self._bases_fit(side) else None)
             for side in Party
@@ -195,7 +194,7 @@ class Evidence:
 
     @property
     def _dark_share(self) -> float:
-        """Of the detections: about the most that the declared Δ adds."""
+        """Of the detections: about the most that the declared Δ adds in four detectors."""
         return 4 * (self._declared.excess_dark_probability or 0) * len(self._stamps) / self._total
 
     @property

@@ -1,4 +1,4 @@
-"""From an admitted connection to one that can carry blocks: first what is free, and then the same under tags."""
+"""From an admitted connection to one that can carry blocks. The sides compare states for free, and again with tags."""
 
 from collections import Counter
 from collections.abc import Awaitable, Callable
@@ -19,6 +19,7 @@ from qkdpost.common.protocol.terms import Terms
 from qkdpost.common.wire.link_pb2 import Hello, Introduction, Refusal
 
 TOP_UP_TRIES = 3  # in one run of the daemon, so that a line that keeps breaking cannot use up the floor
+HELLO_TAGS = 2  # its own, and the slot that aligning it may skip
 MAX_BLOCK_NUMBER = 2**53
 
 
@@ -38,8 +39,8 @@ class Handshake:
         self._party = pool.state.party
         self._top_up_tries: Counter[bytes] = Counter()  # by the top-up's ID
 
-    async def agree(self, admission: Admission, trouble: str) -> Agreement:
-        """Raises Refused on both sides if either cannot go on, as this one cannot if it has `trouble`."""
+    async def agree(self, admission: Admission, input_error: str) -> Agreement:
+        """Raises Refused on both sides if either cannot go on, as this one cannot if it has an `input_error`."""
         await self._pool.apply(transactions.recover)
         state = self._pool.state
         own = Introduction(
@@ -53,7 +54,7 @@ class Handshake:
         peer = await admission.swap_message(own)
         try:
             await self._check_pool_is_current(peer)
-            if reason := trouble or self._terms.disagreement(peer.terms):
+            if reason := input_error or self._terms.disagreement(peer.terms):
                 raise Refused(reason)
             floor_tags = await self._floor_tags(own, peer)
         except Refused as error:
@@ -76,7 +77,7 @@ class Handshake:
             next_stamp=state.next_stamp,
             top_up_id=await top_up.staged_id(pool),
         )
-        if not agreement.floor_tags:
+        if agreement.floor_tags == 0:  # which only a top-up may spend
             self._top_up_tries[own.top_up_id] += 1
         # Bob speaks first, so Alice pays only for sessions that he knows of, and he is the one who paces them.
         if self._party is Party.BOB:
@@ -92,9 +93,8 @@ class Handshake:
         # The pads may have read ahead into a deposit that is now discarded.
         await pool.apply(transactions.settle, connection.spendings())
         await pool.apply(transactions.skip_to_block, peer.next_block)
-        if own.top_up_id and own.top_up_id == peer.top_up_id:
-            await top_up.add(pool, channel, self._terms.detections)
-            await pool.apply(transactions.settle, connection.spendings())
+        if top_up_id := top_up.agreed_id(own, peer):
+            await top_up.add(pool, connection, channel, top_up_id, self._terms.detections)
         connection.set_floor(FLOOR_TAGS)
         connection.close(channel)
         return channel
@@ -104,7 +104,8 @@ class Handshake:
         is_current = not commit.is_behind(state, peer) and all(
             peer.seen.get(lane, 0) <= state.lanes[lane].next_unused for lane in Lane if lane.owner is self._party
         )
-        if is_current == state.unconfirmed:
+        was_confirmed = not state.unconfirmed
+        if is_current != was_confirmed:
             await self._pool.apply(transactions.set_confirmed, is_current)
         if not is_current:
             raise Refused(
@@ -117,21 +118,21 @@ class Handshake:
         """The floor exists to pay for a top-up. Half of it may go on settling a deposit, which refills it."""
         levels, k = {lane: self._pool.state.lanes[lane].level for lane in RESERVE}, self._terms.tag_bits
         commit.check_disk(self._pool, self._terms.detections)
-        if has_top_up := own.top_up_id and own.top_up_id == peer.top_up_id:
+        if top_up_id := top_up.agreed_id(own, peer):
             top_up.check_disk(self._pool, self._terms.detections)
             if self._top_up_tries[own.top_up_id] < TOP_UP_TRIES:
                 return 0
         try:
-            check_tags(levels, k, more=2)  # Hello, and the slot that aligning it may skip
+            check_tags(levels, k, more=HELLO_TAGS)
             if self._party is Party.ALICE:
                 await self._size_block(levels)
         except Starved:
-            if has_top_up:
+            if top_up_id:
                 raise Starved(
                     f"the connection broke {TOP_UP_TRIES} times while the top-up was being added; mend the line, and "
                     "then restart both daemons"
                 ) from None
-            if (own.pending or peer.pending) and spare_tags(levels, k) > 2 - FLOOR_TAGS // 2:
+            if (own.pending or peer.pending) and spare_tags(levels, k) + FLOOR_TAGS // 2 > HELLO_TAGS:
                 return FLOOR_TAGS // 2
             raise
         return FLOOR_TAGS

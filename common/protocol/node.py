@@ -21,7 +21,7 @@ from qkdpost.common.security.budget import forgery_probability, zeta_of
 from qkdpost.common.site.settings import Settings
 
 ADMISSION_SECONDS = 10
-STRANGER_SECONDS = 5  # the least time between two words on callers who were not admitted
+STRANGER_SECONDS = 5  # the least time between two status messages about callers who were not admitted
 
 
 class Node:
@@ -33,8 +33,8 @@ class Node:
         self._handshake = Handshake(self.terms, pool, self.scheduler.next_size)
         self._session_task: asyncio.Task[object] | None = None
         self._session_lock = asyncio.Lock()
-        self._sessions = 0
-        self._trouble = ""  # that only a restart mends
+        self._sessions = 0  # a count, as a newer connection may arrive while an older one ends
+        self._input_error = ""  # which only a restart mends
         self._stranger_heard = -float(STRANGER_SECONDS)
 
     def state(self) -> tuple[LinkState, str]:
@@ -73,7 +73,7 @@ class Node:
     async def _run_session(self, admission: Admission) -> None:
         try:
             async with asyncio.timeout(ADMISSION_SECONDS):
-                agreement = await self._handshake.agree(admission, self._trouble)
+                agreement = await self._handshake.agree(admission, self._input_error)
         except TimeoutError:
             raise LinkError("the peer did not say where it stands") from None
         self._sessions += 1
@@ -83,8 +83,8 @@ class Node:
                 greeting = await self._handshake.greet(connection, agreement)
                 await self.scheduler.make_blocks(connection, greeting, tasks)
         except InputError as error:
-            self._trouble = f"{self.party.title()}'s input is unusable: {error}"
-            raise Refused(self._trouble) from None
+            self._input_error = f"{self.party.title()}'s input is unusable: {error}"
+            raise Refused(self._input_error) from None
 
     def _note(self, error: QkdpostError) -> None:
         if isinstance(error, Starved):

@@ -137,7 +137,7 @@ def _efficiencies(evidence: Evidence) -> Premise:
 
 
 def _ones(evidence: Evidence) -> Premise:
-    percent = evidence.ones_percent
+    percent = evidence.ratio_percent
     detail = "no bias is seen" if percent == 100 else f"the sifted bits show an efficiency ratio of {percent / 100:g}"
     return Premise(item="share of ones", status="tested", detail=detail)
 

@@ -63,25 +63,25 @@ class Scheduler:
         self._new_block = partial(Block, terms, pool, self._sizer, verification_key, threads)
         self._open: list[_OpenBlock] = []  # the oldest first
         self._blocks_begun = 0
-        self._broken_sessions = 0  # that spent tags, since the last block that gave key
+        self._sessions_since_key = 0  # only those that spent tags
 
     def progress(self) -> Progress:
         return self._open[0].block.progress if self._open else Progress()
 
     def redial_seconds(self) -> float:
         """Each session costs a tag, so they must not break in quick succession for ever."""
-        return self._pause_seconds(self._broken_sessions)
+        return self._pause_seconds(self._sessions_since_key)
 
     async def next_size(self, levels: Levels) -> int:
         """The detections of the next block. Raises Starved if the reserve cannot pay for any."""
-        state, halvings = self._pool.state, min(MAX_HALVINGS, max(0, self._broken_sessions - PATIENCE))
+        state, halvings = self._pool.state, min(MAX_HALVINGS, max(0, self._sessions_since_key - PATIENCE))
         fixed_p_x = None if self._chooses_bias else state.p_x
         return await asyncio.to_thread(self._sizer.size, state, levels, fixed_p_x, halvings)
 
     @asynccontextmanager
     async def session(self, connection: Connection) -> AsyncIterator[asyncio.TaskGroup]:
         """Listens to the peer. The first error of any task ends them all, and the open blocks are dropped."""
-        self._broken_sessions += 1
+        self._sessions_since_key += 1
         self._monitor.set("running")
         start, cause = time.monotonic(), "the daemon stopped"
         try:
@@ -102,7 +102,7 @@ class Scheduler:
             self._pool.apply_without_waiting(transactions.close_open_blocks)
             self._open = []
             if time.monotonic() - start > LONG_SESSION_SECONDS:
-                self._broken_sessions = 0
+                self._sessions_since_key = 0
 
     async def make_blocks(self, connection: Connection, greeting: Channel, tasks: asyncio.TaskGroup) -> NoReturn:
         """A block may be sifted while the one before it is distilled, but goes no further."""
@@ -114,12 +114,11 @@ class Scheduler:
             await self._wait_until_due(connection, channel.has_message, previous)
             account, has_turn = Account(self._terms, channel, self._pool.state), asyncio.Event()
             wait_for_turn = partial(_take_turn, [each.closed for each in self._open], has_turn)
-            previous = _OpenBlock(
-                self._new_block(connection, channel, account, wait_for_turn), channel, account, has_turn
-            )
-            self._open.append(previous)
-            tasks.create_task(self._run(connection, previous))
+            block = self._new_block(connection, channel, account, wait_for_turn)
+            self._open.append(current := _OpenBlock(block, channel, account, has_turn))
+            tasks.create_task(self._run(connection, current))
             await has_turn.wait()
+            previous = current
         raise AssertionError("block numbers do not end")
 
     async def _wait_until_due(
@@ -131,7 +130,7 @@ class Scheduler:
             if previous is not None:
                 await previous.closed.wait()
             self._monitor.set("finished", "the input has ended" if input_ended else "blocks.limit is reached")
-            await asyncio.Event().wait()
+            await asyncio.Event().wait()  # until the session ends
 
         or_when_alice_does = [] if self._is_alice else [peer_began.wait]
         if previous is not None and not self._may_overlap(connection, previous.block):
@@ -145,14 +144,15 @@ class Scheduler:
             await _first(peer_began.wait, lambda: self._pool.until(self._has_room))
 
     def _has_room(self, state: PoolState, coming_bits: int = 0) -> bool:
-        return 2 * state.lanes[SHARE[state.party]].level + coming_bits < self._settings.pool.capacity_bits
+        """Half of the capacity, and half of a block's key, is this site's share."""
+        return state.lanes[SHARE[state.party]].level + coming_bits / 2 < self._settings.pool.capacity_bits / 2
 
     def _may_overlap(self, connection: Connection, previous: Block) -> bool:
         state = self._pool.state
         return (
             self._is_alice
             and not state.aborts_in_a_row
-            and self._broken_sessions <= PATIENCE
+            and self._sessions_since_key <= PATIENCE
             and self._has_room(state, previous.detections)
             and self._sizer.has_ample_reserve(state, connection.levels())
         )
@@ -160,7 +160,8 @@ class Scheduler:
     def _pause_seconds(self, failures: int) -> float:
         """A second after a few failures in a row, and more the more of the reserve they have cost.
 
-        It doubles with each sixteenth of the tags. One block may stake half the parities, so those count by ratio.
+        It doubles with each sixteenth of the tags. One block may stake half the parities, so each halving of those
+        makes it 16 times as long.
         """
         if failures <= PATIENCE:
             return 0
@@ -185,7 +186,7 @@ class Scheduler:
         if pool.reports and (report := pool.reports[-1]).block == current.channel.block:
             self._monitor.tell(report)
             if report.outcome == "key":
-                self._broken_sessions = 0
+                self._sessions_since_key = 0
         connection.close(current.channel)
         self._open.remove(current)
         current.closed.set()
@@ -209,11 +210,10 @@ class Scheduler:
         block.size, block.p_x = alices.detections, alices.p_x
         if peer.share_head > pool.state.peer_share_head:
             await pool.apply(transactions.note_peer_share, peer.share_head)
-        if own.top_up_id and own.top_up_id == peer.top_up_id:
+        if top_up_id := top_up.agreed_id(own, peer):
             for earlier in self._open[: self._open.index(current)]:
                 await earlier.closed.wait()
-            await top_up.add(pool, current.channel, self._terms.detections)
-            await pool.apply(transactions.settle, connection.spendings())
+            await top_up.add(pool, connection, current.channel, top_up_id, self._terms.detections)
         self._blocks_begun += 1
         self._monitor.set("running")
         block.step(INPUT_STEP)

@@ -92,7 +92,7 @@ class AliceSource(Source, ABC):
         """
         return None
 
-    def phase_percent(self) -> int:
+    def percent_by_pulse_number(self) -> int:
         """The same among the detections, where the bit goes with the pulse number."""
         return 100
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 from qkdpost.common.errors import InputError
+from qkdpost.common.security.budget import zeta_of
 from qkdpost.common.security.hardware import IDEAL, Hardware, IdealReceiver
 
 Bound = Literal["strict", "published"]
@@ -121,6 +122,10 @@ class KeyLength:
     """The trace distance ζ from a perfect key, without the tags' share."""
     receiver: IdealReceiver | None = None
     """What imperfect hardware leaves of the detections; None if it is ideal."""
+
+    def zeta_with(self, forgery_probability: float) -> float:
+        """ζ with the tags. Their probability joins ε under the root, and the rest of ζ adds as it is."""
+        return zeta_of(self.epsilon + forgery_probability) + self.zeta - zeta_of(self.epsilon)
 
 
 def empty_basis_reason(counts: Counts) -> str:

@@ -164,7 +164,7 @@ async def test_a_bias_that_goes_with_the_pulse_number_is_seen_through_loss(share
     pulses = clicks_at(rng, 100_000, 0.01)
     bits = rng.random(len(pulses)) < np.array(shares)[pulses % len(shares)]
     clicks = Sparse(pulses, (1 << (2 * rng.integers(2, size=len(pulses)) + bits)).astype(np.uint8))
-    assert (await alice_after(clicks, clicks)).phase_percent() == pytest.approx(percent, abs=3)
+    assert (await alice_after(clicks, clicks)).percent_by_pulse_number() == pytest.approx(percent, abs=3)
 
 
 @pytest.mark.parametrize("with_bases", [False, True])

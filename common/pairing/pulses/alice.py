@@ -110,7 +110,7 @@ class PulseAlice(FeedSource, AliceSource):
         await asyncio.to_thread(self._loops.check)
         self._shares.check()
 
-    def phase_percent(self) -> int:
+    def percent_by_pulse_number(self) -> int:
         return self._phases.percent()
 
     def source_percent(self) -> int | None:

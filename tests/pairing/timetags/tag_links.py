@@ -10,8 +10,8 @@ from qkdpost.common.pairing.timetags.bob import TimeTagBob
 from qkdpost.common.records.chunks import cut
 from qkdpost.common.records.source import Match
 from qkdpost.common.simulation.entangled import EntangledLink
-from qkdpost.common.simulation.time_tag_trial import exchanges
 from qkdpost.common.site.inputs import TimeTagSettings
+from tests.support.time_tag_trial import exchanges
 
 CHUNK = 50_000
 # Fewer clicks for as many pairs, and one rate to scan: for the tests that are not about the search itself.

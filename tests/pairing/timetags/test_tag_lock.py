@@ -17,10 +17,10 @@ from qkdpost.common.pairing.timetags.messages import Announcement, BatchRequest
 from qkdpost.common.records.chunks import TimeTags, cut
 from qkdpost.common.records.squash import X0, X1, Z1
 from qkdpost.common.simulation.entangled import whole_run
-from qkdpost.common.simulation.time_tag_trial import clicks_of, exchanges, kept_share
 from qkdpost.common.site.inputs import TimeTagSettings
 from tests.pairing.timetags.tag_links import QUICK, Played, link, play, quick_link, runs_of
 from tests.support.spool import DirectSpool
+from tests.support.time_tag_trial import clicks_of, exchanges, kept_share
 
 PAIRS_PER_SECOND = 5000  # of a quick link
 

@@ -7,10 +7,10 @@ from qkdpost.common.errors import BlockAborted
 from qkdpost.common.pairing.timetags.events import EventRules, detector_numbers, events_in
 from qkdpost.common.pairing.timetags.messages import TICK_PS, Announcement
 from qkdpost.common.simulation.entangled import Skew, alternating, counter_ps, whole_run
-from qkdpost.common.simulation.time_tag_trial import clicks_of, disclose_probes
-from qkdpost.common.simulation.timing_observer import learnt_bits
 from qkdpost.common.site.inputs import TimeTagSettings
 from tests.pairing.timetags.tag_links import play, quick_link
+from tests.support.time_tag_trial import clicks_of, disclose_probes
+from tests.support.timing_observer import learnt_bits
 
 STEP_PS, DEAD_TIME_PS = 1024, 400_000
 APPARATUS = {"delays_ps": (2300, 0, 800, -1500), "resolution_ps": STEP_PS, "dead_time_ps": DEAD_TIME_PS}

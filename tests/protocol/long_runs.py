@@ -1,4 +1,4 @@
-"""The long runs: `python -m tests.protocol faults 10000`, or `python -m tests.protocol fuzz 10000`."""
+"""The long runs: `python -m tests.protocol.long_runs faults 10000`, or the same with `fuzz`."""
 
 import sys
 from collections import Counter

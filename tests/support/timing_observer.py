@@ -14,7 +14,7 @@ from qkdpost.common.pairing.timetags.events import DITHER_STEPS, MIN_STEP_PS
 from qkdpost.common.pairing.timetags.messages import TICK_PS, Announcement
 from qkdpost.common.records.source import Match
 from qkdpost.common.simulation.entangled import Apparatus, SideClicks, counter_ps, delay_ps
-from qkdpost.common.simulation.time_tag_trial import Exchange, clicks_of
+from tests.support.time_tag_trial import Exchange, clicks_of
 
 LEAST_TAIL_PS = 1  # the density needs a tail
 
