@@ -22,7 +22,7 @@ demo: setup
 
 test: setup
 	$(BIN)/python -m compileall -q alice bob common qkdpost
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile
 
 # The floors are old, and have wheels for Python 3.11 and 3.12 only.
 FLOORS := build/floors

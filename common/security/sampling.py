@@ -5,6 +5,7 @@ have shown their phase errors. The bases are chosen at random, so the sample is 
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,6 +17,7 @@ _LOG_FALL = 20
 _MAX_TERMS = 1 << 14
 
 
+@lru_cache(4096)  # A block and its report ask the same, and so do the steps of a forecast.
 def strict_phase_errors(sample_bits: int, sample_errors: int, other_bits: int, epsilon: float) -> int:
     """The largest number of phase errors with which so few sample errors have a probability above ε < 1/2.
 

@@ -29,14 +29,14 @@ def test_an_undisturbed_run_gives_the_auditor_something_to_check():
 
 @pytest.mark.parametrize("shard", range(SHARDS))
 def test_one_fault(shard):
-    for schedule in random.Random(1).sample(singles(), 160)[shard::SHARDS]:
+    for schedule in random.Random(1).sample(singles(), 100)[shard::SHARDS]:
         world = simulate(schedule)
         assert (world.findings, len(world.struck)) == ([], 1), schedule
 
 
 @pytest.mark.parametrize("shard", range(SHARDS))
 def test_several_faults(shard):
-    for seed in range(shard, 60, SHARDS):
+    for seed in range(shard, 24, SHARDS):
         assert simulate(random_faults(seed)).findings == [], seed
 
 

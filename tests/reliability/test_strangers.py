@@ -96,7 +96,8 @@ def test_dialling_an_absent_peer_costs_nothing(make_link, soak):
     link = make_link()
     attempts = int(3600 / LONGEST_REDIAL_SECONDS) if soak else 50
     hurried = (
-        "import bob.daemon as d, qkdpost.cli as c; d.FIRST_REDIAL_SECONDS = d.LONGEST_REDIAL_SECONDS = 0; c.main()"
+        "import qkdpost.bob.daemon as d, qkdpost.cli as c; "
+        "d.FIRST_REDIAL_SECONDS = d.LONGEST_REDIAL_SECONDS = 0; c.main()"
     )
     with socket.create_server(("127.0.0.1", link.ports[0])) as nobody, (link.folder / "bob.log").open("w") as log:
         nobody.settimeout(60)
