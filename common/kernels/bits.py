@@ -10,6 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 WORD_BITS = 64
+# Made once: tags and pads are so short that making these would take longer than the work on them.
+_WORD = np.dtype(np.uint64)
+_SHIFTS = [np.uint64(bits) for bits in range(WORD_BITS)]
+_LOW_BITS = [np.uint64((1 << bits) - 1) for bits in range(WORD_BITS)]
 
 
 def word_count(bits: int) -> int:
@@ -30,10 +34,10 @@ class Bits:
 
     def __init__(self, words: NDArray[np.uint64], length: int) -> None:
         """Takes ownership of `words`, and clears what lies past `length`."""
-        if length < 0 or words.dtype != np.uint64 or words.shape != (word_count(length),):
+        if length < 0 or words.dtype != _WORD or words.shape != (word_count(length),):
             raise ValueError(f"{length} bits need {word_count(length)} words of 64 bits")
         if length % WORD_BITS:
-            words[-1] &= np.uint64((1 << length % WORD_BITS) - 1)
+            words[-1] &= _LOW_BITS[length % WORD_BITS]
         self.words = words
         self._length = length
 
@@ -69,9 +73,9 @@ class Bits:
         position = 0
         for part in parts:
             first, shift = divmod(position, WORD_BITS)
-            words[first : first + part.words.size] |= part.words << np.uint64(shift)
+            words[first : first + part.words.size] |= part.words << _SHIFTS[shift]
             if shift:
-                words[first + 1 : first + 1 + part.words.size] |= part.words >> np.uint64(WORD_BITS - shift)
+                words[first + 1 : first + 1 + part.words.size] |= part.words >> _SHIFTS[WORD_BITS - shift]
             position += len(part)
         return cls(words[:-1], length)
 
@@ -100,10 +104,10 @@ class Bits:
             raise ValueError("a slice of bits takes no step")
         length = max(0, stop - start)
         first, shift = divmod(start, WORD_BITS)
-        words = self.words[first : first + word_count(length)] >> np.uint64(shift)
+        words = self.words[first : first + word_count(length)] >> _SHIFTS[shift]
         if shift:
             carried = self.words[first + 1 : first + 1 + words.size]
-            words[: carried.size] |= carried << np.uint64(WORD_BITS - shift)
+            words[: carried.size] |= carried << _SHIFTS[WORD_BITS - shift]
         return Bits(words, length)
 
     def __xor__(self, other: Bits) -> Bits:

@@ -1,14 +1,15 @@
 """Judges a run from outside: by what crossed the wire, what clients were given, and what is left on disk."""
 
 from collections import defaultdict
-from contextlib import closing
 from itertools import pairwise
+
+import numpy as np
 
 from qkdpost.common.kernels.sifting import decode_stamps
 from qkdpost.common.link.authentication import OFFSET
 from qkdpost.common.party import Party
 from qkdpost.common.pool.state import TAGS, Lane, Purpose
-from qkdpost.common.pool.store import BitsGone, Store
+from qkdpost.common.pool.store import BitsGone
 from qkdpost.common.wire.link_pb2 import PeerMessage
 
 INCOME = (Purpose.PRE_SHARED, Purpose.DISTILLED)
@@ -34,22 +35,28 @@ class Auditor:
         ] * self.encrypts_parities
         self.pads[Lane.PARITIES] += [(each.pad_offset, each.pad_offset + each.bits) for each in padded if each.bits]
         if message.HasField("clicks"):
-            self.stamps += decode_stamps(message.clicks.stamps, 2**21).tolist()
+            self.stamps.append(decode_stamps(message.clicks.stamps, 2**21))
+        return message.WhichOneof("body")
 
-    def findings(self, folders):
+    def findings(self, alice, bob):
+        """Takes both stores, as they are after a restart."""
         for lane, spans in self.pads.items():
             if any(later[0] < earlier[1] for earlier, later in pairwise(sorted(spans))):
                 yield f"a pad bit of {lane} was used twice"
-        if len(set(self.stamps)) != len(self.stamps):
+            owner = alice if lane.owner is Party.ALICE else bob
+            if not owner.state.unconfirmed and any(stop > owner.state.lanes[lane].head for _, stop in spans):
+                yield f"a pad bit of {lane} was used, and could be again"
+        if self.stamps and not np.diff(np.sort(np.concatenate(self.stamps), kind="stable")).all():
             yield "a raw bit was distilled twice"
+        if not bob.state.unconfirmed and any((stamps >= bob.state.next_stamp).any() for stamps in self.stamps):
+            yield "a raw bit was disclosed, and could be again"
         for delivered in (self.taken, self.fetched):
             if any(len({each[part] for each in delivered}) != len(delivered) for part in (0, 1)):
                 yield "a key was delivered twice"
         fetched = dict(self.fetched)
         if any(fetched.get(name, key if name in self.cut_off else None) != key for name, key in self.taken):
             yield "a key was delivered on one side only"
-        with closing(Store(folders[Party.ALICE])) as alice, closing(Store(folders[Party.BOB])) as bob:
-            yield from self._compare(alice, bob)
+        yield from self._compare(alice, bob)
 
     @staticmethod
     def _compare(alice, bob):

@@ -2,11 +2,22 @@
 
 import random
 
-from tests.protocol.world import Schedule, simulate
+from tests.protocol.world import TAMPERINGS, Schedule, simulate
 from tests.support.daemons import ALICE, BOB
 
 CRASH_EVENTS = ("send", "sent", "receive", "write", "written")
-TAMPERINGS = ("drop", "repeat", "reorder", "reflect", "truncate", "replay", "alter")
+FULL_SIZE_EVERY = 200
+EVENTS_TO_KEY = 190  # from a start to the first commit, in a quick run
+
+
+def quick(method="ldpc", parities="encrypted", **options):
+    """The options of a schedule with short blocks and no errors, whose detections are the same in every run."""
+    settings = {
+        "security": {"parities": parities},
+        "blocks": {"detections": 5000, "reconciliation": method, "expected_error_rate": 0.002},
+        "input": {"seed": 0, "error_rate_x": 0, "error_rate_z": 0, "p_x": 0.5},
+    }
+    return {"settings": settings, "pre_shared_bits": 2**16, "blocks": 1, "quick": True} | options
 
 
 def single_faults(**options):
@@ -23,14 +34,13 @@ def single_faults(**options):
 
 def random_faults(seed):
     """Several faults, so that later ones strike during recovery, on links of several kinds."""
-    rng, faults = random.Random(seed), {}
-    for _ in range(rng.randint(2, 6)):
-        event = rng.choice([*CRASH_EVENTS, *["message"] * 4])
-        faults[rng.choice([ALICE, BOB]), event, rng.randint(1, 60)] = (
-            rng.choice(TAMPERINGS) if event == "message" else "crash"
-        )
-    settings = {
-        "security": {"parities": rng.choice(["encrypted", "encrypted", "clear"])},
-        "blocks": {"reconciliation": rng.choice(["cascade", "ldpc"])},
-    }
-    return Schedule(faults, seed, settings, top_up=rng.random() < 0.3)
+    rng = random.Random(seed)
+    method, parities = rng.choice(["cascade", "ldpc"]), rng.choice(["encrypted", "encrypted", "clear"])
+    top_up = rng.random() < 0.3
+    if seed % FULL_SIZE_EVERY == FULL_SIZE_EVERY - 1:
+        settings = {"security": {"parities": parities}, "blocks": {"reconciliation": method}}
+        intervals = tuple(rng.randint(1, 400) for _ in range(rng.randint(2, 6)))
+        return Schedule(seed=seed, intervals=intervals, settings=settings, top_up=top_up)
+    later = [rng.randint(1, rng.choice([80, 80, EVENTS_TO_KEY])) for _ in range(rng.choice([1] * 8 + [2, 4]))]
+    intervals = (rng.randint(1, EVENTS_TO_KEY + 20), *later)
+    return Schedule(seed=seed, intervals=intervals, **quick(method, parities, top_up=top_up))

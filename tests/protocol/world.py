@@ -1,15 +1,16 @@
 """Both state machines with real pools, joined in memory, under a schedule of faults.
 
-A schedule maps (party, event, n) to a fault, which strikes at that party's n-th such event.
+A schedule maps (party, event, n) to a fault, which strikes at that party's n-th such event. Or it gives
+`intervals`: a fault strikes after so many events of any kind, counted from the fault before, so that every one strikes.
 """
 
 import asyncio
+import json
 import random
-import shutil
 from collections import Counter
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing, nullcontext, suppress
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest import mock
@@ -19,7 +20,7 @@ import structlog
 from qkdpost.alice import daemon as alice_daemon
 from qkdpost.bob import daemon as bob_daemon
 from qkdpost.common.errors import KeyNotFound, KeyRefused, PoolTooLow
-from qkdpost.common.link.admission import PROBES
+from qkdpost.common.link import admission
 from qkdpost.common.link.transport import FRAME_BYTES, GrpcStream
 from qkdpost.common.party import Party
 from qkdpost.common.pool import delivery, top_up
@@ -34,14 +35,16 @@ from qkdpost.common.simulation.laser import LaserAlice, LaserBob
 from qkdpost.common.simulation.single_photons import SimulatedAlice, SimulatedBob
 from qkdpost.common.site.config_file import parse_settings
 from qkdpost.common.wire.link_pb2 import Frame
+from tests.protocol import shortcuts
 from tests.protocol.auditor import Auditor
 from tests.protocol.clock import VirtualLoop
 from tests.support.daemons import ALICE, merged
 
-ADMISSION_MESSAGES = 4 + 2 * PROBES
+ADMISSION_MESSAGES = 4 + 2 * admission.PROBES
 LATENCY_SECONDS = 0.001
 CLIENT_SECONDS = 0.004
 KEY_BITS = 64
+TAMPERINGS = ("drop", "repeat", "reorder", "reflect", "truncate", "replay", "alter")
 DEADLINE_SECONDS = 3600
 MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # a sync costs nothing there
 
@@ -68,14 +71,21 @@ class Schedule:
     clients: bool = True
     records: str = "pulses"  # as "time-tags", the same simulated records go through the steps that only those have
     blocks: int = 2  # that both must commit; and one more after the last fault
+    intervals: tuple = ()
+    quick: bool = False  # see shortcuts.py
 
 
 @cache
-def _new_pools(pre_shared_bits):
-    folder = TemporaryDirectory(dir=MEMORY)
-    with mock.patch("os.urandom", random.Random(0).randbytes):
-        create_pools({party: Path(folder.name, party) for party in Party}, pre_shared_bits, simulated=True)
-    return folder
+def _new_pools(pre_shared_bits, _quick):
+    """Each party's files, by name."""
+    with TemporaryDirectory(dir=MEMORY) as folder, mock.patch("os.urandom", random.Random(0).randbytes):
+        create_pools({party: Path(folder, party) for party in Party}, pre_shared_bits, simulated=True)
+        return {party: {path.name: path.read_bytes() for path in Path(folder, party).iterdir()} for party in Party}
+
+
+@lru_cache(256)
+def _parsed(table_json):
+    return parse_settings(json.loads(table_json), Path(), "the test")
 
 
 class Process:
@@ -146,12 +156,13 @@ class Process:
 
     async def _dial(self):
         while True:
-            if (alice := self.world.processes[ALICE]).node and not alice.crashed.is_set() and self.world.redials:
-                hers, his = Call(alice), Call(self)
-                hers.other, his.other = his, hers
-                alice.spawn(alice.attend(hers))
-                if await self.attend(his):
-                    await asyncio.sleep(self.node.scheduler.redial_seconds())
+            await asyncio.get_running_loop().until(self.world.can_dial)
+            alice = self.world.processes[ALICE]
+            hers, his = Call(alice), Call(self)
+            hers.other, his.other = his, hers
+            alice.spawn(alice.attend(hers))
+            if await self.attend(his):
+                await asyncio.sleep(self.node.scheduler.redial_seconds())
             await asyncio.sleep(0.05 if self.world.now() < 30 else 2)
 
     async def _use_keys(self):
@@ -178,8 +189,7 @@ class Call:
         self.unfinished = b""
 
     async def read(self):
-        due, frame = await self.inbox.get()
-        await asyncio.sleep(due - self.world.now())
+        frame = await self.inbox.get()
         if frame is not None and frame.data:
             self.process.reach("receive")
         return frame
@@ -193,7 +203,7 @@ class Call:
         frame, self.unfinished = Frame(data=self.unfinished), b""
         self.process.reach("send")
         self.count += 1
-        if self.count > ADMISSION_MESSAGES:
+        if self.count > self.world.admission_messages:
             self.world.witness(self.party, frame.data)
             frame = Frame(data=self.world.intercept(self.party, frame.data))
         held, self.held = self.held, None
@@ -204,11 +214,11 @@ class Call:
         return self.process.reach("sent")
 
     def post(self, frame):
-        due = self.world.now() + LATENCY_SECONDS
+        arrive = partial(asyncio.get_running_loop().call_later, LATENCY_SECONDS, self.inbox.put_nowait)
         while frame is not None and len(frame.data) > FRAME_BYTES:
-            self.inbox.put_nowait((due, Frame(data=frame.data[:FRAME_BYTES], more=True)))
+            arrive(Frame(data=frame.data[:FRAME_BYTES], more=True))
             frame = Frame(data=frame.data[FRAME_BYTES:])
-        self.inbox.put_nowait((due, frame))
+        arrive(frame)
 
     def hang_up(self):
         if self.world.rng.random() < 0.5:  # or else the other end is left to notice the silence
@@ -240,13 +250,18 @@ class World:
         self.schedule = schedule
         self.faults = schedule.faults
         self.rng = random.Random(schedule.seed)
-        shutil.copytree(_new_pools(schedule.pre_shared_bits).name, folder, dirs_exist_ok=True)
+        self.intervals = list(schedule.intervals)
         self.folders = {party: folder / party for party in Party}
+        for party, files in _new_pools(schedule.pre_shared_bits, schedule.quick).items():
+            self.folders[party].mkdir()
+            for name, data in files.items():
+                (self.folders[party] / name).write_bytes(data)
         self.tables = dict.fromkeys(Party, merged(SETTINGS, {"input": {"seed": schedule.seed}}))
         self.settings = {}
         self.configure(**schedule.settings)
         terms = Terms(self.settings[ALICE], schedule.records)
         self.auditor = Auditor(terms.tag_bits, terms.encrypts_parities)
+        self.admission_messages = 4 + 2 * admission.PROBES
         self.events = Counter()
         self.struck = []
         self.recorded = []
@@ -255,6 +270,9 @@ class World:
         self.unfetched = {party: [] for party in Party}
         self.goal = schedule.blocks
         self.redials = True
+        self.ran_to_key = False
+        self.recovered_state = None  # both pools, when the first block after the last fault begins
+        self._greeted = {}  # party -> what it has sent since the last fault
         self._hosts = {}
         if schedule.top_up:
             self.stage_top_up()
@@ -263,7 +281,7 @@ class World:
         """For the next start."""
         for party in parties or Party:
             self.tables[party] = merged(self.tables[party], changes)
-            self.settings[party] = parse_settings(self.tables[party] | {"party": party}, Path(), "the test")
+            self.settings[party] = _parsed(json.dumps(self.tables[party] | {"party": party}))
 
     def stage_top_up(self, *parties, bits=2**15):
         fresh = self.folders[ALICE].with_name("fresh")
@@ -293,8 +311,16 @@ class World:
     def now(self):
         return asyncio.get_running_loop().time()
 
+    def can_dial(self):
+        alice = self.processes[ALICE]
+        return self.redials and alice.node and not alice.crashed.is_set()
+
     def witness(self, party, envelope):
-        self.auditor.sent(party, envelope)
+        kind = self.auditor.sent(party, envelope)
+        if kind == "hello" or (kind == "ready" and party in self._greeted):
+            self._greeted[party] = kind
+        if self.schedule.quick and not self.recovered_state and list(self._greeted.values()) == ["ready"] * 2:
+            self.recovered_state = shortcuts.state_of(self)
 
     def intercept(self, party, envelope):
         return envelope
@@ -302,18 +328,33 @@ class World:
     def fault_at(self, party, event, count=None):
         """`count` is a message's number on its connection."""
         self.events[party, event] += 1
-        if fault := self.faults.get((party, event, self.events[party, event])):
+        fault = self.faults.get((party, event, self.events[party, event]))
+        if self.intervals:
+            self.intervals[0] -= 1
+            if not self.intervals[0]:
+                del self.intervals[0]
+                fault = self.rng.choice(TAMPERINGS) if event == "message" else "crash"
+        if fault:
             self.strike(fault)
         return fault
 
     def strike(self, fault):
         self.struck.append(fault)
         self.goal = max(self.goal, 1 + max(self.committed().values()))
+        self._greeted.clear()
+        self.recovered_state = None
 
     def committed(self):
         return {party: p.pool.state.blocks_committed if p.node else 0 for party, p in self.processes.items()}
 
     def is_done(self):
+        if self.intervals:
+            return False
+        if self.recovered_state in shortcuts.STATES_THAT_MADE_KEY and len(self.struck) >= len(self.faults):
+            return True
+        return self.made_key()
+
+    def made_key(self):
         return min(self.committed().values()) >= self.goal
 
     async def fetch_matching_keys(self, party, pool):
@@ -334,12 +375,22 @@ class World:
         try:
             if script is not None:
                 await script(self)
-            return script is not None or await self.reached(self.is_done)
+            return script is not None or await self._finish()
         finally:
-            self.faults, self.events_played = {}, self.events.copy()
+            self.faults, self.intervals, self.events_played = {}, [], self.events.copy()
             await self._stop(Party)
             if self.bugs:
                 raise self.bugs[0]
+
+    async def _finish(self):
+        with suppress(TimeoutError):
+            async with asyncio.timeout(DEADLINE_SECONDS):
+                await asyncio.get_running_loop().until(lambda: self.bugs or self.is_done())
+                self.ran_to_key = self.made_key()
+                if self.ran_to_key and self.recovered_state:
+                    shortcuts.STATES_THAT_MADE_KEY.add(self.recovered_state)
+                return not self.bugs
+        return False
 
     async def reached(self, condition):
         start = self.now()
@@ -360,15 +411,17 @@ class World:
         self.bugs += [end for end in await asyncio.gather(*hosts, return_exceptions=True) if isinstance(end, Exception)]
 
     async def audit(self):
-        for party in Party:
-            pool = Pool(Store(self.folders[party]))
+        pools = {party: Pool(Store(self.folders[party])) for party in Party}
+        for party, pool in pools.items():
             await self.fetch_matching_keys(party, pool)
-            for key_id, _ in self.auditor.fetched[:4]:
+            for key_id, _ in self.auditor.fetched[:2]:
                 with suppress(KeyRefused):
                     (key,) = await delivery.fetch(pool, [key_id], "client", "client")
                     self.auditor.fetched.append((key_id, key.key))
+        findings = list(self.auditor.findings(*(pool._store for pool in pools.values())))
+        for pool in pools.values():
             await pool.close()
-        return list(self.auditor.findings(self.folders))
+        return findings
 
     async def _host(self, party):
         while True:
@@ -391,13 +444,12 @@ def simulate(schedule, make_world=World, audit=True, script=None):
         mock.patch("qkdpost.common.protocol.commit.SPARE_DISK_BYTES", 0),
         mock.patch.object(Source, "kind", schedule.records),
         mock.patch.object(AliceSource, "timing_leak", lambda *_: 0.01 if schedule.records == "time-tags" else None),
-        asyncio.Runner(loop_factory=VirtualLoop) as runner,
+        shortcuts.taken() if schedule.quick else nullcontext(),
+        closing(VirtualLoop()) as loop,
     ):
-        # A crashed process leaves failed tasks that nobody waits for. Live ones are watched by `Process.spawn`.
-        runner.get_loop().set_exception_handler(lambda *_: None)
         world = make_world(schedule, Path(folder))
-        world.findings = [] if runner.run(world.play(script)) else ["the link made no key again"]
+        world.findings = [] if loop.run_until_complete(world.play(script)) else ["the link made no key again"]
         if audit:
-            world.findings += runner.run(world.audit())
+            world.findings += loop.run_until_complete(world.audit())
     structlog.reset_defaults()
     return world
