@@ -10,6 +10,7 @@ from qkdpost.common.link.transport import listen
 from qkdpost.common.pool.pool import Pool
 from qkdpost.common.protocol.node import Node
 from qkdpost.common.records.source import AliceSource
+from qkdpost.common.services.certificate_watch import CertificateWatch
 from qkdpost.common.services.daemon import open_site, serve_site
 from qkdpost.common.site.settings import Settings
 
@@ -31,6 +32,9 @@ async def run(settings: Settings, source: AliceSource | None = None) -> None:
                 if not crashed.done():
                     crashed.set_exception(bug)
 
-        link = settings.link
-        async with listen(link.address, link.files if link.tls else None, attend), serve_site(node, hardware):
+        link, certificates = settings.link, CertificateWatch(settings)
+        async with (
+            listen(link.address, link.files if link.tls else None, attend, certificates.peer),
+            serve_site(node, hardware, certificates),
+        ):
             await crashed

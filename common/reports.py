@@ -8,6 +8,7 @@ LinkState = Literal[
     "connecting", "running", "waiting_for_input", "pool_full", "backing_off", "starved", "refused", "finished"
 ]
 Severity = Literal["ok", "warning", "error"]
+CertificateRole = Literal["daemon", "link", "authority", "peer", "peer_authority", "client"]
 
 
 class IntensityCounts(BaseModel):
@@ -79,6 +80,12 @@ class BlockReport(BaseModel):
         return self.errors_z / self.n_z if self.n_z and self.errors_z is not None else None
 
 
+class CertificateStatus(BaseModel):
+    role: CertificateRole
+    name: str
+    expires_at: float
+
+
 class Status(BaseModel):
     """A daemon and its pool, now."""
 
@@ -120,3 +127,4 @@ class Status(BaseModel):
     input_notes: list[str] = Field([], description="What of the latest file or stream was left out or guessed.")
     p_x: float | None = Field(None, description="The bias that the last blocks showed.")
     recommended_p_x: float | None = Field(None, description="The best bias for the error rate that the link has seen.")
+    certificates: list[CertificateStatus] = Field([], description="Those that it knows of, the first to expire first.")

@@ -33,7 +33,8 @@ class Client:
         """`ca` is the authority that signed the daemon's certificate. `timeout` is in seconds, for each call."""
         self.address = address
         self.timeout = timeout
-        self._channel = client_channel(address, Tls(Path(certificate), Path(private_key), Path(ca)))
+        tls = Tls(Path(certificate), Path(private_key), Path(ca))
+        self._channel, self._certificates = client_channel(address, tls), tls.current()
         self._stub = KeyPoolStub(self._channel)
 
     @classmethod
@@ -59,7 +60,7 @@ class Client:
             for status in call:
                 yield Status(**_fields(status))
         except grpc.RpcError as error:
-            raise error_for(error, self.address) from None
+            raise error_for(error, self.address, self._certificates) from None
         finally:
             call.cancel()
 
@@ -104,7 +105,7 @@ class Client:
         try:
             return method(request, timeout=self.timeout)
         except grpc.RpcError as error:
-            raise error_for(error, self.address) from None
+            raise error_for(error, self.address, self._certificates) from None
 
 
 def _count(name: str, value: int | None) -> int:

@@ -16,7 +16,7 @@ from qkdpost.common.errors import InputError, QkdpostError
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.link.client_port import KEEPALIVE, client_channel
 from qkdpost.common.link.endpoints import Tls
-from qkdpost.common.link.status_codes import TRANSIENT, error_for, unreachable
+from qkdpost.common.link.status_codes import TRANSIENT, error_for, has_invalid_dates, unreachable
 from qkdpost.common.records.chunks import Chunk, Dense, Records, Sparse, TimeTags, cut, record_count, size_bytes
 from qkdpost.common.records.order import MAX_PULSE
 from qkdpost.common.services.ingest import MAX_INTENSITIES, delivery_of
@@ -58,7 +58,8 @@ class Sender:
         self.address = address
         self.timeout = timeout
         self._header = Delivery(stream=stream or uuid.uuid4().hex, simulated=simulated)
-        self._channel = client_channel(address, Tls(Path(certificate), Path(private_key), Path(ca)), KEEPALIVE)
+        tls = Tls(Path(certificate), Path(private_key), Path(ca))
+        self._channel, self._certificates = client_channel(address, tls, KEEPALIVE), tls.current()
         self._outbox: SimpleQueue[Delivery | None] = SimpleQueue()
         self._receipts: Iterator[Receipt] | None = None
         try:
@@ -169,7 +170,11 @@ class Sender:
             except grpc.RpcError as error:
                 self._end_call()
                 deadline = deadline or time.monotonic() + self.timeout
-                if error.code() not in TRANSIENT or time.monotonic() > deadline:
+                if (
+                    error.code() not in TRANSIENT
+                    or time.monotonic() > deadline
+                    or has_invalid_dates(self._certificates)
+                ):
                     raise self._error_for(error) from None
                 time.sleep(RETRY_SECONDS)
             except BaseException:
@@ -183,7 +188,8 @@ class Sender:
     def _error_for(self, error: grpc.RpcError) -> QkdpostError:
         if error.code() is grpc.StatusCode.UNIMPLEMENTED:
             return InputError(f'the daemon at {self.address} takes no records over gRPC; set input.kind = "grpc"')
-        return unreachable(error, self.address) if error.code() in TRANSIENT else error_for(error, self.address)
+        explain = unreachable if error.code() in TRANSIENT else error_for
+        return explain(error, self.address, self._certificates)
 
 
 def send_chunks(sender: Sender, chunks: Iterable[Chunk]) -> None:

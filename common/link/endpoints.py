@@ -4,7 +4,7 @@ import socket
 import ssl
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import grpc
@@ -27,26 +27,60 @@ SERVER_OPTIONS: Options = [
 
 
 @dataclass(frozen=True)
+class TlsContents:
+    certificate: bytes
+    private_key: bytes = field(repr=False)
+    ca: bytes
+
+
+@dataclass
 class Tls:
     """Our certificate and its key, and the authority that must have signed the other end's."""
 
     certificate: Path
     private_key: Path
     ca: Path
+    trouble: str = field(default="", init=False)  # why `current` gives earlier contents
+    _usable: TlsContents | None = field(default=None, init=False)
+
+    def current(self) -> TlsContents:
+        """What the files hold now. While they are unusable, as in the middle of a copy, what they held before."""
+        try:
+            contents = self._read()
+            if contents != self._usable:
+                self.load()
+        except InputError as error:
+            if self._usable is None:
+                raise
+            self.trouble = f"the earlier certificates stay in use: {error}"
+            return self._usable
+        self._usable, self.trouble = contents, ""
+        return contents
 
     def server_credentials(self) -> grpc.ServerCredentials:
-        certificate, private_key, ca = self._read()
-        return grpc.ssl_server_credentials([(private_key, certificate)], ca, require_client_auth=True)
+        """gRPC asks before each handshake, so renewed files need no restart."""
+        served = self.current()
+
+        def configuration() -> grpc.ServerCertificateConfiguration:
+            return grpc.ssl_server_certificate_configuration([(served.private_key, served.certificate)], served.ca)
+
+        def configuration_if_changed() -> grpc.ServerCertificateConfiguration | None:
+            nonlocal served
+            before, served = served, self.current()
+            return None if served == before else configuration()
+
+        return grpc.dynamic_ssl_server_credentials(
+            configuration(),
+            configuration_if_changed,  # type: ignore[arg-type]  # None means unchanged
+            require_client_authentication=True,
+        )
 
     def channel_credentials(self) -> grpc.ChannelCredentials:
-        certificate, private_key, ca = self._read()
-        return grpc.ssl_channel_credentials(ca, private_key, certificate)
+        contents = self.current()
+        return grpc.ssl_channel_credentials(contents.ca, contents.private_key, contents.certificate)
 
     def load(self) -> ssl.SSLContext:
         """For a server. It says why the files are unusable, where gRPC says only that it failed."""
-        for path in (self.certificate, self.private_key, self.ca):
-            if not path.is_file():
-                raise InputError(f"the certificate file {path} does not exist")
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         try:
             context.load_cert_chain(self.certificate, self.private_key, password="")
@@ -58,9 +92,22 @@ class Tls:
             ) from None
         return context
 
-    def _read(self) -> tuple[bytes, bytes, bytes]:
-        self.load()
-        return self.certificate.read_bytes(), self.private_key.read_bytes(), self.ca.read_bytes()
+    def _read(self) -> TlsContents:
+        try:
+            return TlsContents(self.certificate.read_bytes(), self.private_key.read_bytes(), self.ca.read_bytes())
+        except FileNotFoundError as error:
+            raise InputError(f"the certificate file {error.filename} does not exist") from None
+        except OSError as error:
+            raise InputError(f"cannot read the certificate file {error.filename}: {error.strerror}") from None
+
+
+def link_channel(address: str, tls: Tls | None, server_name: str | None, options: Options = ()) -> grpc.aio.Channel:
+    """From Bob to Alice, on a connection of its own: a shared one may be as dead as the last session."""
+    options = [*CHANNEL_OPTIONS, *options, ("grpc.use_local_subchannel_pool", 1)]
+    if tls is None:
+        return grpc.aio.insecure_channel(address, options)
+    named = [("grpc.ssl_target_name_override", server_name)] if server_name else []
+    return grpc.aio.secure_channel(address, tls.channel_credentials(), [*options, *named])
 
 
 def split_address(address: str) -> tuple[str, int]:

@@ -9,7 +9,9 @@ from typing import Any
 import grpc
 
 from qkdpost.common.errors import LinkError, Refused
-from qkdpost.common.link.endpoints import CHANNEL_OPTIONS, Tls, serving
+from qkdpost.common.link.endpoints import AddService, Tls, link_channel, serving
+from qkdpost.common.link.peer_certificate import PeerCertificate
+from qkdpost.common.link.status_codes import refusal_hint, server_dates_fault
 from qkdpost.common.link.stream import Stream
 from qkdpost.common.wire.link_pb2 import Frame
 from qkdpost.common.wire.link_pb2_grpc import LinkServicer, LinkStub, add_LinkServicer_to_server
@@ -97,40 +99,40 @@ class GrpcStream:
 
 def _explained(error: grpc.aio.AioRpcError) -> LinkError:
     details = error.details() or ""
+    if fault := server_dates_fault(details, "Alice"):
+        return Refused(fault)
     if any(sign in details.lower() for sign in ("ssl", "tls", "certificate", "hostname")):
         return Refused(
-            "the TLS handshake with Alice failed: the two sides come from different `qkdpost init` runs, a "
-            f"certificate has expired, or only one side has link.tls on ({details})"
+            "the TLS handshake with Alice failed: the two sides come from different `qkdpost init` runs, or "
+            f"only one side has link.tls on ({details})"
         )
-    return LinkError(f"the connection to Alice failed ({details})")
+    return LinkError(f"the connection to Alice failed ({details}){refusal_hint(details, 'Alice')}")
 
 
 @asynccontextmanager
 async def dial(address: str, tls: Tls | None, server_name: str | None) -> AsyncIterator[Stream]:
-    # A connection of its own for each session: a shared one may be as dead as the last session.
-    options = [*CHANNEL_OPTIONS, *FRAME_OPTIONS, ("grpc.use_local_subchannel_pool", 1)]
-    if tls:
-        named = [("grpc.ssl_target_name_override", server_name)] if server_name else []
-        channel = grpc.aio.secure_channel(address, tls.channel_credentials(), [*options, *named])
-    else:
-        channel = grpc.aio.insecure_channel(address, options)
-    async with channel:
+    async with link_channel(address, tls, server_name, FRAME_OPTIONS) as channel:
         stream = GrpcStream(LinkStub(channel).Session())
         async with stream.beating():
             yield stream
 
 
 class _Listener(LinkServicer):
-    def __init__(self, handle: Handle) -> None:
-        self._handle = handle
+    def __init__(self, handle: Handle, peer: PeerCertificate | None) -> None:
+        self._handle, self._peer = handle, peer
         self._not_admitted: dict[asyncio.Task[None], None] = {}  # in order of arrival
 
     async def Session(self, _: Any, context: Any) -> None:  # type: ignore[override]
         stream = GrpcStream(context)
 
+        def on_admitted() -> None:
+            self._not_admitted.pop(task, None)
+            if self._peer is not None:
+                self._peer.note_admitted(context)
+
         async def attend() -> None:
             async with stream.beating():
-                await self._handle(stream, lambda: self._not_admitted.pop(task, None))
+                await self._handle(stream, on_admitted)
 
         # Dropping the oldest, not the newest, means that idle strangers cannot keep the peer out.
         if len(self._not_admitted) >= MAX_CONNECTIONS:
@@ -148,7 +150,12 @@ class _Listener(LinkServicer):
             task.cancel()
 
 
-def listen(address: str, tls: Tls | None, handle: Handle) -> AbstractAsyncContextManager[None]:
+def listen(
+    address: str, tls: Tls | None, handle: Handle, peer: PeerCertificate | None = None
+) -> AbstractAsyncContextManager[None]:
     """Runs `handle(stream, on_admitted)` for each connection. Once admitted, one is not dropped for a newer."""
     options = [*FRAME_OPTIONS, ("grpc.max_concurrent_streams", 4)]
-    return serving(address, tls, partial(add_LinkServicer_to_server, _Listener(handle)), options=options)
+    services: list[AddService] = [partial(add_LinkServicer_to_server, _Listener(handle, peer))]
+    if tls and peer is not None:
+        services.append(peer.add_service)
+    return serving(address, tls, *services, options=options)

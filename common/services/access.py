@@ -5,22 +5,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 
-import structlog
 from cryptography import x509
 
 from qkdpost.common.errors import InputError, NotPermitted, OverLimit
-from qkdpost.common.site.certificates import checked_sae_id, common_name, read_certificates
+from qkdpost.common.link.status_codes import client_remedy
+from qkdpost.common.link.validity import common_name
+from qkdpost.common.site.certificates import checked_sae_id, read_certificates
 from qkdpost.common.site.inputs import HARDWARE_CLIENT, GrpcInput
 from qkdpost.common.site.register import Register, is_revoked, serial_of
 from qkdpost.common.site.settings import Settings
 
 MAX_CLIENTS = 1024  # with a call open, or one made in the last second
-RENEWAL_WARNING = timedelta(days=30)
-
-log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
@@ -45,13 +42,12 @@ class _Usage:
 
 
 class Access:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, on_client: Callable[[x509.Certificate], None] = lambda _: None) -> None:
+        self._on_client = on_client
         self._service = service = settings.service
         self._register = Register(service.register_dir)
         files = {service.certificate} | ({settings.link.certificate} if settings.link.tls else set())
         own = [read_certificates(file)[0] for file in files]
-        if (expires := min(each.not_valid_after_utc for each in own)) < datetime.now(UTC) + RENEWAL_WARNING:
-            log.warning("renew the daemon's certificate with `qkdpost certificates renew`", expires=f"{expires:%F}")
         self._own_names = {common_name(each) for each in own}
         self._hardware_names = {HARDWARE_CLIENT}
         if isinstance(settings.input, GrpcInput):
@@ -77,6 +73,7 @@ class Access:
             raise NotPermitted(str(error)) from None
         if self._service.clients and name not in self._service.clients:
             raise NotPermitted(f"{name!r} is not among this site's service.clients")
+        self._on_client(certificate)
         expires_at = certificate.not_valid_after_utc.timestamp()
         revocation_files = self._register.revocation_files(certificate)
         return Caller(name, serial_of(certificate), expires_at, revocation_files, name in self._hardware_names)
@@ -91,7 +88,9 @@ class Access:
                 f"the daemon cannot look for revocations in service.register_dir: {error.strerror}"
             ) from None
         if time.time() > caller.expires_at:
-            raise NotPermitted(f"the certificate {caller.serial} of {caller.sae_id!r} has expired")
+            raise NotPermitted(
+                f"the certificate {caller.serial} of {caller.sae_id!r} has expired; {client_remedy(caller.sae_id)}"
+            )
 
     @contextmanager
     def call(self, caller: Caller) -> Iterator[None]:

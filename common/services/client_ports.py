@@ -15,6 +15,7 @@ from qkdpost.common.pool.expiry import expire_keys
 from qkdpost.common.protocol.node import Node
 from qkdpost.common.services.access import Access
 from qkdpost.common.services.audit import AuditLog
+from qkdpost.common.services.certificate_watch import CertificateWatch
 from qkdpost.common.services.etsi import Etsi
 from qkdpost.common.services.https import HttpsListener
 from qkdpost.common.services.key_delivery import KeyDelivery
@@ -24,12 +25,13 @@ OTHER_FILES = 2048  # the link's port, the dashboard, the pool and the input
 
 
 @asynccontextmanager
-async def open_client_ports(node: Node, input_service: AddService) -> AsyncIterator[None]:
+async def open_client_ports(
+    node: Node, certificates: CertificateWatch, input_service: AddService
+) -> AsyncIterator[None]:
     service, pool = node.settings.service, node.pool
-    service.files.load()  # so that bad files are named before any port opens
     _allow_open_files(2 * service.max_connections + OTHER_FILES)
     async with AsyncExitStack() as stack:
-        access, audit = Access(node.settings), AuditLog(pool.folder, service.audit_bytes)
+        access, audit = Access(node.settings, certificates.note_client), AuditLog(pool.folder, service.audit_bytes)
         stack.callback(pool.apply_without_waiting, lambda _: audit.close())  # after the deliveries that still wait
         delivery = KeyDelivery(pool, service, audit)
         stack.callback(asyncio.create_task(expire_keys(pool, node.settings.pool.time_to_live_seconds)).cancel)
@@ -39,7 +41,7 @@ async def open_client_ports(node: Node, input_service: AddService) -> AsyncItera
             routes = Etsi(node, access, delivery, https.certificate_of).routes()  # its last answers every other path
             await stack.enter_async_context(https.serving(service.etsi_address, routes))
 
-        services = [await key_pool_services(node, delivery), input_service]
+        services = [await key_pool_services(node, delivery, certificates), input_service]
         limits = service.max_connections, service.max_calls, service.idle_seconds
         async with serving_clients(service.address, service.files, services, access.grpc_call, *limits):
             yield

@@ -17,9 +17,11 @@ import structlog
 from qkdpost.common.kernels import cpu
 from qkdpost.common.pool.pool import Pool, open_pool
 from qkdpost.common.protocol.node import Node
+from qkdpost.common.services.certificate_watch import CertificateWatch
 from qkdpost.common.services.client_ports import open_client_ports
 from qkdpost.common.services.dashboard.server import serving_dashboard
 from qkdpost.common.services.inputs import Input, open_input
+from qkdpost.common.services.status import UNCONNECTED
 from qkdpost.common.site.settings import Log, Settings
 
 PARENT_POLL_SECONDS = 0.5
@@ -41,9 +43,13 @@ async def open_site(settings: Settings) -> AsyncIterator[tuple[Pool, Input]]:
 
 
 @asynccontextmanager
-async def serve_site(node: Node, hardware: Input) -> AsyncIterator[None]:
+async def serve_site(node: Node, hardware: Input, certificates: CertificateWatch) -> AsyncIterator[None]:
     service = node.settings.service
-    async with serving_dashboard(node), open_client_ports(node, hardware.add_services):
+    async with (
+        certificates.running(lambda: node.state()[0] not in UNCONNECTED),
+        serving_dashboard(node, certificates),
+        open_client_ports(node, certificates, hardware.add_services),
+    ):
         log.info("started", service=service.address, link=node.settings.link.address, simulated=node.settings.simulated)
         yield
 

@@ -15,13 +15,14 @@ import structlog
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from qkdpost.common.errors import NotPermitted
+from qkdpost.common.errors import InputError, NotPermitted
 from qkdpost.common.link.endpoints import Tls, listening_socket
 
 HANDSHAKE_SECONDS = 5  # and for a caller without a certificate, all the time that it gets
 POLL_SECONDS = 0.25
 STOP_SECONDS = 0.5
 MAX_BODY_BYTES = 2**18  # 256 bytes for each key ID
+READS_AFTER_REFUSAL = 4  # a TLS 1.3 client sends its request before it reads the alert
 LOG_SECONDS = 5  # the least time between two log lines about refused connections
 
 _BODY = json.dumps({"message": "a client certificate is required; `qkdpost certificates issue` makes one"})
@@ -60,12 +61,31 @@ class _Connection(asyncio.Protocol):
         self.deadline = time.monotonic() + self.idle_seconds
 
 
+def _alerting(on_refusal: Callable[[str], None]) -> type[ssl.SSLObject]:
+    """asyncio drops a failed handshake before TLS has sent its alert, which tells a client `certificate expired`."""
+
+    class Alerting(ssl.SSLObject):
+        reads_left: int | None = None  # once it is set, the handshake can only fail
+
+        def do_handshake(self) -> None:
+            if self.reads_left is None:
+                try:
+                    return super().do_handshake()
+                except ssl.SSLCertVerificationError as error:
+                    on_refusal(error.verify_message)
+                    self.reads_left = READS_AFTER_REFUSAL
+            if self.reads_left == 0:
+                raise ConnectionAbortedError
+            self.reads_left -= 1
+            raise ssl.SSLWantReadError  # on which asyncio sends what TLS has written
+
+    return Alerting
+
+
 class HttpsListener:
     def __init__(self, tls: Tls, max_connections: int, idle_seconds: float) -> None:
-        self._context = context = tls.load()
-        context.minimum_version = ssl.TLSVersion.TLSv1_2
-        context.verify_mode = ssl.CERT_OPTIONAL  # a wrong one still fails; none at all gets the standard's 401
-        context.options |= ssl.OP_NO_RENEGOTIATION
+        self._tls, self._loaded = tls, tls.current()
+        self._context = self._new_context()
         self._max_connections, self._idle_seconds = max_connections, idle_seconds
         self._connections: dict[int, _Connection] = {}  # by file descriptor, the oldest first
         self._tasks: set[asyncio.Task[None]] = set()
@@ -98,6 +118,20 @@ class HttpsListener:
                 for descriptor in list(self._connections):
                     self._disconnect(descriptor)
 
+    def _new_context(self) -> ssl.SSLContext:
+        context = self._tls.load()
+        context.minimum_version = ssl.TLSVersion.TLSv1_2
+        context.verify_mode = ssl.CERT_OPTIONAL  # a wrong one still fails; none at all gets the standard's 401
+        context.options |= ssl.OP_NO_RENEGOTIATION
+        context.sslobject_class = _alerting(self._log_refusal)
+        return context
+
+    def _current_context(self) -> ssl.SSLContext:
+        if (contents := self._tls.current()) != self._loaded:
+            with suppress(InputError):  # the files have just changed again
+                self._context, self._loaded = self._new_context(), contents
+        return self._context
+
     async def _accept(self, listening: socket.socket, http: web.Server) -> None:
         while True:
             await asyncio.sleep(0)  # sock_accept does not yield while callers wait
@@ -121,10 +155,10 @@ class HttpsListener:
         try:
             connection.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             await asyncio.get_running_loop().connect_accepted_socket(
-                lambda: connection, connection.socket, ssl=self._context
+                lambda: connection, connection.socket, ssl=self._current_context()
             )
         except ssl.SSLError as error:
-            self._log_refusal(str(getattr(error, "verify_message", error.reason)))
+            self._log_refusal(str(error.reason))
         except OSError:
             pass  # the caller left
 

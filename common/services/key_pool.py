@@ -12,6 +12,7 @@ from qkdpost.common.link.endpoints import AddService
 from qkdpost.common.pool.delivery import Key
 from qkdpost.common.protocol.node import Node
 from qkdpost.common.services.access import grpc_caller
+from qkdpost.common.services.certificate_watch import CertificateWatch
 from qkdpost.common.services.key_delivery import KeyDelivery
 from qkdpost.common.services.status import status_of
 from qkdpost.common.site.inputs import GrpcInput
@@ -25,12 +26,12 @@ WATCH_SECONDS = 0.1
 
 
 class KeyPool(KeyPoolServicer):
-    def __init__(self, node: Node, delivery: KeyDelivery) -> None:
-        self._node, self._delivery = node, delivery
+    def __init__(self, node: Node, delivery: KeyDelivery, certificates: CertificateWatch) -> None:
+        self._node, self._delivery, self._certificates = node, delivery, certificates
         self._default_peer = node.settings.service.peer_sae_id
 
     async def GetStatus(self, request: wire.GetStatusRequest, context: Context) -> wire.Status:
-        return wire.Status(**status_of(self._node).model_dump(exclude_none=True))
+        return wire.Status(**status_of(self._node, self._certificates).model_dump(exclude_none=True))
 
     async def WatchStatus(self, request: wire.GetStatusRequest, context: Context) -> AsyncIterator[wire.Status]:
         last = None
@@ -59,7 +60,7 @@ def _reply(keys: list[Key]) -> wire.Keys:
     return reply
 
 
-async def key_pool_services(node: Node, delivery: KeyDelivery) -> AddService:
+async def key_pool_services(node: Node, delivery: KeyDelivery, certificates: CertificateWatch) -> AddService:
     checker = health.aio.HealthServicer()
     await checker.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)  # with or without the peer
     names = [SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME]
@@ -67,7 +68,7 @@ async def key_pool_services(node: Node, delivery: KeyDelivery) -> AddService:
         names.append(INGEST_NAME)
 
     def add(server: grpc.aio.Server) -> None:
-        add_KeyPoolServicer_to_server(KeyPool(node, delivery), server)
+        add_KeyPoolServicer_to_server(KeyPool(node, delivery, certificates), server)
         health_pb2_grpc.add_HealthServicer_to_server(checker, server)
         reflection.enable_server_reflection(names, server)
 

@@ -48,6 +48,7 @@ class _Snapshot(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from _link_metrics(self.status)
         yield from _counters(self.status)
+        yield _certificate_expiry(self.status)
         if self.reports:
             yield from _block_metrics(self.reports[-1])
         yield from PROCESS_COLLECTOR.collect()
@@ -77,6 +78,15 @@ def _counters(status: Status) -> Iterator[Metric]:
     yield _counter("pool_in_bits", "Bits that came into the pool.", income, "purpose")
     outgo = {purpose: bits for purpose, bits in status.ledger.items() if purpose not in INCOME}
     yield _counter("pool_out_bits", "Bits that left the pool.", outgo, "purpose")
+
+
+def _certificate_expiry(status: Status) -> Metric:
+    family = GaugeMetricFamily(
+        "qkdpost_certificate_expiry_timestamp_seconds", "When each certificate expires.", labels=["role", "name"]
+    )
+    for each in status.certificates:
+        family.add_metric([each.role, each.name], each.expires_at)
+    return family
 
 
 def _block_metrics(last: BlockReport) -> Iterator[Metric]:

@@ -14,10 +14,12 @@ from qkdpost.common.protocol.node import Node
 from qkdpost.common.protocol.scheduler import PATIENCE
 from qkdpost.common.reports import BlockReport, LinkState, Severity, Status
 from qkdpost.common.security.budget import zeta_of
+from qkdpost.common.services.certificate_watch import CertificateWatch
 
 VERSION = metadata.version("qkdpost")
 RATE_BLOCKS = 10  # enough to even out blocks that overlap
 LOW_AUTHENTICATION = 0.25  # of its peak; a block that gives key restores all of it
+UNCONNECTED: tuple[LinkState, ...] = ("connecting", "refused")
 
 HEADLINES: dict[LinkState, tuple[str, Severity]] = {
     "running": ("Making key", "ok"),
@@ -31,7 +33,27 @@ HEADLINES: dict[LinkState, tuple[str, Severity]] = {
 }
 
 
-def status_of(node: Node) -> Status:
+def status_of(node: Node, certificates: CertificateWatch | None = None) -> Status:
+    status = _link_status(node)
+    return status if certificates is None else with_certificates(status, certificates)
+
+
+def with_certificates(status: Status, certificates: CertificateWatch) -> Status:
+    """Dates count only in a handshake, so the link goes on until its session breaks."""
+    status.certificates = certificates.statuses()
+    link_fault = certificates.stops("link") if status.state in UNCONNECTED else ""
+    if service_fault := certificates.stops("service"):
+        status.headline, status.severity = "Clients cannot connect: a certificate is not valid", "error"
+    elif link_fault:
+        status.headline = "The link cannot connect: a certificate is not valid"
+    elif status.severity == "ok" and not certificates.all_valid():
+        status.severity = "warning"
+    status.reason = service_fault or link_fault or status.reason
+    status.warnings += [warning for warning in certificates.warnings() if warning != status.reason]
+    return status
+
+
+def _link_status(node: Node) -> Status:
     state, progress = node.pool.state, node.scheduler.progress()
     link_state, reason = node.state()
     if link_state == "waiting_for_input":

@@ -12,10 +12,12 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from qkdpost.common.errors import InputError, printable
 from qkdpost.common.files import write_private
+from qkdpost.common.link.validity import RENEW
 from qkdpost.common.party import Party
 
 AUTHORITY_LIFE = timedelta(days=20 * 365)
@@ -23,6 +25,7 @@ CERTIFICATE_LIFE = timedelta(days=5 * 365)
 CLOCK_SKEW = timedelta(days=1)
 PEM = serialization.Encoding.PEM
 MAX_NAME_CHARACTERS = 64  # of a common name: RFC 5280, ub-common-name
+AUTHORITY_PREFIX = "qkdpost "  # of the name of an authority that `init` makes
 DAEMON_NAMES = {party: f"qkdpost-{party}" for party in Party}
 
 PrivateKey = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey | ed25519.Ed25519PrivateKey
@@ -36,9 +39,12 @@ class Identity:
 
     @classmethod
     def new_authority(cls, name: str) -> Identity:
-        key = ec.generate_private_key(ec.SECP256R1())
-        builder = _builder(_name(name), key, datetime.now(UTC) + AUTHORITY_LIFE, is_authority=True)
-        return cls(builder.issuer_name(_name(name)).sign(key, hashes.SHA256()), key)
+        return cls._self_signed(_name(name), ec.generate_private_key(ec.SECP256R1()))
+
+    @classmethod
+    def _self_signed(cls, subject: x509.Name, key: PrivateKey) -> Identity:
+        builder = _builder(subject, key.public_key(), datetime.now(UTC) + AUTHORITY_LIFE, is_authority=True)
+        return cls(_sign(builder.issuer_name(subject), key), key)
 
     @classmethod
     def load(cls, certificate_file: Path, key_file: Path) -> Identity:
@@ -66,6 +72,14 @@ class Identity:
         hosts = [*hosts_of(server.certificate), *more_hosts]
         return self._certify(server.certificate.subject, server.private_key, hosts, life)
 
+    def renew_client(self, old: x509.Certificate, life: timedelta) -> tuple[x509.Certificate, ...]:
+        """The new certificate and its intermediates. It needs no private key of the client's."""
+        return self._signed_chain(old.subject, old.public_key(), (), life)
+
+    def renewed_authority(self) -> Identity:
+        """With the same name and key, so that the old certificate and the new one vouch for the same others."""
+        return self._self_signed(self.certificate.subject, self.private_key)
+
     def save(self, folder: Path, stem: str) -> None:
         key = self.private_key.private_bytes(PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
         write_private(folder / f"{stem}.key", key)
@@ -75,9 +89,18 @@ class Identity:
         return b"".join(each.public_bytes(PEM) for each in (self.certificate, *self.chain))
 
     def _certify(self, subject: x509.Name, key: PrivateKey, hosts: Sequence[str], life: timedelta) -> Identity:
+        certificate, *chain = self._signed_chain(subject, key.public_key(), hosts, life)
+        return Identity(certificate, key, tuple(chain))
+
+    def _signed_chain(
+        self, subject: x509.Name, key: CertificatePublicKeyTypes, hosts: Sequence[str], life: timedelta
+    ) -> tuple[x509.Certificate, ...]:
         own = self.certificate
         if own.not_valid_after_utc <= datetime.now(UTC):
-            raise InputError(f"the authority expired on {own.not_valid_after_utc:%Y-%m-%d}; the site needs a new one")
+            raise InputError(
+                f"the authority expired on {own.not_valid_after_utc:%F}; renew it first, with `{RENEW}` if `init` "
+                "made it"
+            )
         uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
         if hosts:
             uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
@@ -93,9 +116,8 @@ class Identity:
                 )
         if hosts:
             builder = builder.add_extension(x509.SubjectAlternativeName(map(_host, dict.fromkeys(hosts))), False)
-        digest = None if isinstance(self.private_key, ed25519.Ed25519PrivateKey) else hashes.SHA256()
         chain = () if own.issuer == own.subject else (own, *self.chain)
-        return Identity(builder.sign(self.private_key, digest), key, chain)
+        return (_sign(builder, self.private_key), *chain)
 
 
 def read_certificates(path: Path) -> list[x509.Certificate]:
@@ -105,12 +127,6 @@ def read_certificates(path: Path) -> list[x509.Certificate]:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except ValueError:
         raise InputError(f"{path} holds no certificate as PEM") from None
-
-
-def common_name(certificate: x509.Certificate) -> str | None:
-    """Untrusted text. None unless there is exactly one."""
-    names = certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME)
-    return str(names[0].value) if len(names) == 1 else None
 
 
 def hosts_of(certificate: x509.Certificate) -> list[str]:
@@ -135,7 +151,13 @@ def checked_sae_id(name: str) -> str:
     return name
 
 
-def _builder(subject: x509.Name, key: PrivateKey, expires: datetime, is_authority: bool) -> x509.CertificateBuilder:
+def _sign(builder: x509.CertificateBuilder, key: PrivateKey) -> x509.Certificate:
+    return builder.sign(key, None if isinstance(key, ed25519.Ed25519PrivateKey) else hashes.SHA256())
+
+
+def _builder(
+    subject: x509.Name, key: CertificatePublicKeyTypes, expires: datetime, is_authority: bool
+) -> x509.CertificateBuilder:
     usage = x509.KeyUsage(
         digital_signature=True,
         content_commitment=False,
@@ -150,13 +172,13 @@ def _builder(subject: x509.Name, key: PrivateKey, expires: datetime, is_authorit
     return (
         x509.CertificateBuilder()
         .subject_name(subject)
-        .public_key(key.public_key())
+        .public_key(key)
         .serial_number(x509.random_serial_number())
         .not_valid_before(datetime.now(UTC) - CLOCK_SKEW)
         .not_valid_after(expires)
         .add_extension(x509.BasicConstraints(ca=is_authority, path_length=0 if is_authority else None), True)
         .add_extension(usage, True)
-        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key), False)
     )
 
 

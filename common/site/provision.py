@@ -15,7 +15,7 @@ from qkdpost.common.link.endpoints import join_address
 from qkdpost.common.party import Party
 from qkdpost.common.pool.policy import MAX_PRE_SHARED_BITS, MIN_PRE_SHARED_BITS
 from qkdpost.common.pool.pool import create_pools
-from qkdpost.common.site.certificates import DAEMON_NAMES, PEM, Identity
+from qkdpost.common.site.certificates import AUTHORITY_PREFIX, DAEMON_NAMES, PEM, Identity
 from qkdpost.common.site.config_file import parse_settings, render_settings
 from qkdpost.common.site.inputs import HARDWARE_CLIENT, LiveInput
 from qkdpost.common.site.register import Register
@@ -77,7 +77,9 @@ def provision(
             raise InputError(f"{folder / party} exists already, and was left as it is; choose another folder")
     tables = {party: _table(party, hosts, ports, settings[party]) for party in Party}
     parsed = {party: parse_settings(tables[party], folder, "the settings") for party in Party}
-    authorities = {party: Identity.new_authority(f"qkdpost {party} {secrets.token_hex(4)}") for party in Party}
+    authorities = {
+        party: Identity.new_authority(f"{AUTHORITY_PREFIX}{party} {secrets.token_hex(4)}") for party in Party
+    }
     with os_errors(f"cannot write to {folder}"):
         folder.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(dir=folder, prefix=".init-") as name:

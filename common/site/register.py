@@ -15,7 +15,8 @@ from cryptography import x509
 
 from qkdpost.common.errors import InputError
 from qkdpost.common.files import os_errors, write_private
-from qkdpost.common.site.certificates import PEM, common_name, read_certificates
+from qkdpost.common.link.validity import common_name
+from qkdpost.common.site.certificates import PEM, read_certificates
 
 ISSUED, REVOKED = ".crt", ".revoked"
 
@@ -37,6 +38,7 @@ def serial_of(certificate: x509.Certificate) -> str:
 class Register:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._unrevoked: tuple[set[Path], list[x509.Certificate]] = set(), []  # and the files that gave them
 
     def add(self, certificate: x509.Certificate) -> None:
         self._write(_stem(certificate) + ISSUED, certificate.public_bytes(PEM))
@@ -56,6 +58,16 @@ class Register:
         known = {path.stem: read_certificates(path)[0] for path in self._files() if "-" in path.stem}
         return sorted(known.values(), key=lambda certificate: certificate.not_valid_before_utc)
 
+    def has_revoked(self, certificate: x509.Certificate) -> bool:
+        with os_errors(f"cannot read {self.folder}"):
+            return is_revoked(self.revocation_files(certificate))
+
+    def unrevoked(self) -> list[x509.Certificate]:
+        """Cheap to ask again: no file here ever changes, so their names tell whether anything did."""
+        if (files := set(self._files())) != self._unrevoked[0]:
+            self._unrevoked = files, [each for each in self.certificates() if not self.has_revoked(each)]
+        return self._unrevoked[1]
+
     def entries(self) -> list[Entry]:
         known = [self.entry(certificate) for certificate in self.certificates()]
         serials = {path.stem for path in self._files() if "-" not in path.stem} - {entry.serial for entry in known}
@@ -64,7 +76,7 @@ class Register:
     def entry(self, certificate: x509.Certificate) -> Entry:
         expires = certificate.not_valid_after_utc
         state: Literal["valid", "expired"] = "valid" if datetime.now(UTC) < expires else "expired"
-        revoked = is_revoked(self.revocation_files(certificate))
+        revoked = self.has_revoked(certificate)
         return Entry(common_name(certificate), serial_of(certificate), expires, "revoked" if revoked else state)
 
     def _files(self) -> list[Path]:

@@ -232,6 +232,7 @@ class Status(_message.Message):
     INPUT_KIND_FIELD_NUMBER: _builtins.int
     P_X_FIELD_NUMBER: _builtins.int
     INPUT_NOTES_FIELD_NUMBER: _builtins.int
+    CERTIFICATES_FIELD_NUMBER: _builtins.int
     party: _builtins.str
     state: _builtins.str
     reason: _builtins.str
@@ -272,6 +273,10 @@ class Status(_message.Message):
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
     def input_notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def certificates(self) -> _containers.RepeatedCompositeFieldContainer[Global___CertificateStatus]:
+        """the first to expire first"""
+
     def __init__(
         self,
         *,
@@ -311,10 +316,11 @@ class Status(_message.Message):
         input_kind: _builtins.str = ...,
         p_x: _builtins.float | None = ...,
         input_notes: _abc.Iterable[_builtins.str] | None = ...,
+        certificates: _abc.Iterable[Global___CertificateStatus] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_net_bits_per_second", b"_net_bits_per_second", "_p_x", b"_p_x", "_recommended_p_x", b"_recommended_p_x", "net_bits_per_second", b"net_bits_per_second", "p_x", b"p_x", "recommended_p_x", b"recommended_p_x"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_net_bits_per_second", b"_net_bits_per_second", "_p_x", b"_p_x", "_recommended_p_x", b"_recommended_p_x", "aborts_in_a_row", b"aborts_in_a_row", "authentication_bits", b"authentication_bits", "authentication_peak_bits", b"authentication_peak_bits", "available_bits", b"available_bits", "blocks_aborted", b"blocks_aborted", "blocks_committed", b"blocks_committed", "capacity_bits", b"capacity_bits", "dropped_detections", b"dropped_detections", "epsilon", b"epsilon", "failed_tags", b"failed_tags", "floor_bits", b"floor_bits", "headline", b"headline", "input", b"input", "input_kind", b"input_kind", "input_notes", b"input_notes", "input_trouble", b"input_trouble", "instruction_set", b"instruction_set", "ledger", b"ledger", "link_address", b"link_address", "net_bits_per_second", b"net_bits_per_second", "p_x", b"p_x", "party", b"party", "peak_memory_bytes", b"peak_memory_bytes", "progress", b"progress", "reason", b"reason", "recommended_p_x", b"recommended_p_x", "reserve_bits", b"reserve_bits", "severity", b"severity", "simulated", b"simulated", "state", b"state", "step", b"step", "takeable_bits", b"takeable_bits", "version", b"version", "warnings", b"warnings", "zeta", b"zeta", "zeta_sum", b"zeta_sum"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_net_bits_per_second", b"_net_bits_per_second", "_p_x", b"_p_x", "_recommended_p_x", b"_recommended_p_x", "aborts_in_a_row", b"aborts_in_a_row", "authentication_bits", b"authentication_bits", "authentication_peak_bits", b"authentication_peak_bits", "available_bits", b"available_bits", "blocks_aborted", b"blocks_aborted", "blocks_committed", b"blocks_committed", "capacity_bits", b"capacity_bits", "certificates", b"certificates", "dropped_detections", b"dropped_detections", "epsilon", b"epsilon", "failed_tags", b"failed_tags", "floor_bits", b"floor_bits", "headline", b"headline", "input", b"input", "input_kind", b"input_kind", "input_notes", b"input_notes", "input_trouble", b"input_trouble", "instruction_set", b"instruction_set", "ledger", b"ledger", "link_address", b"link_address", "net_bits_per_second", b"net_bits_per_second", "p_x", b"p_x", "party", b"party", "peak_memory_bytes", b"peak_memory_bytes", "progress", b"progress", "reason", b"reason", "recommended_p_x", b"recommended_p_x", "reserve_bits", b"reserve_bits", "severity", b"severity", "simulated", b"simulated", "state", b"state", "step", b"step", "takeable_bits", b"takeable_bits", "version", b"version", "warnings", b"warnings", "zeta", b"zeta", "zeta_sum", b"zeta_sum"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__net_bits_per_second: _TypeAlias = _typing.Literal["net_bits_per_second"]  # noqa: Y015
     _WhichOneofArgType__net_bits_per_second: _TypeAlias = _typing.Literal["_net_bits_per_second", b"_net_bits_per_second"]  # noqa: Y015
@@ -330,6 +336,33 @@ class Status(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__recommended_p_x) -> _WhichOneofReturnType__recommended_p_x | None: ...
 
 Global___Status: _TypeAlias = Status  # noqa: Y015
+
+@_typing.final
+class CertificateStatus(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROLE_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    EXPIRES_AT_FIELD_NUMBER: _builtins.int
+    role: _builtins.str
+    """daemon, link, authority, peer, peer_authority or client"""
+    name: _builtins.str
+    expires_at: _builtins.float
+    """Unix time"""
+    def __init__(
+        self,
+        *,
+        role: _builtins.str = ...,
+        name: _builtins.str = ...,
+        expires_at: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["expires_at", b"expires_at", "name", b"name", "role", b"role"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CertificateStatus: _TypeAlias = CertificateStatus  # noqa: Y015
 
 @_typing.final
 class BlockReport(_message.Message):

@@ -72,6 +72,22 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} nears its authentication floor. Have a top-up ready."
 
+      - alert: QkdCertificateExpiring
+        expr: (qkdpost_certificate_expiry_timestamp_seconds - time()) / 86400 < 30
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            The {{ $labels.role }} certificate {{ $labels.name }} at {{ $labels.instance }} has
+            {{ $value | printf "%.0f" }} days left. Its status says how to renew it.
+
+      - alert: QkdCertificateExpired
+        expr: qkdpost_certificate_expiry_timestamp_seconds{role!="client"} <= time()
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            The {{ $labels.role }} certificate {{ $labels.name }} at {{ $labels.instance }} has expired, so new
+            connections fail. Its status says how to renew it.
+
       - alert: QkdWarnings
         expr: qkdpost_warnings > 0
         for: 30m

@@ -1,4 +1,4 @@
-"""`certificates`: issuing, listing and revoking those of a site's clients, and renewing the daemon's own."""
+"""`certificates`: issuing, listing and revoking those of a site's clients, and renewing all of the site's."""
 
 from __future__ import annotations
 
@@ -40,16 +40,12 @@ def issue(
     as_json: Json = False,
 ) -> None:
     """Make a certificate and a key for a client. A running daemon accepts it at once."""
-    from qkdpost.common.site.certificates import checked_sae_id
     from qkdpost.common.site.config_file import load_settings
     from qkdpost.common.site.register import Register
 
     settings = load_settings(config)
-    if not FILE_NAME.fullmatch(checked_sae_id(sae_id)):
-        raise InputError(
-            f"{sae_id!r} also names its files, so start with a letter or a digit, and add only those or _.@-"
-        )
-    folder = (folder or (config if config.is_dir() else config.parent) / "clients").absolute()
+    folder = _clients_folder(config, folder)
+    _check_file_name(sae_id)
     files = {"certificate": folder / f"{sae_id}.crt", "private_key": folder / f"{sae_id}.key"}
     client = _authority(settings, ca_key).issue(sae_id, life=timedelta(days))
     with os_errors(f"cannot write to {folder}"):
@@ -87,7 +83,8 @@ def revoke(
     as_json: Json = False,
 ) -> None:
     """Shut a client out, at once and for good. Needs no authority's key."""
-    from qkdpost.common.site.certificates import common_name, read_certificates
+    from qkdpost.common.link.validity import common_name
+    from qkdpost.common.site.certificates import read_certificates
     from qkdpost.common.site.config_file import load_settings
     from qkdpost.common.site.register import Register, serial_of
 
@@ -122,40 +119,74 @@ def renew(
     days: Days = DAYS,
     ca_key: CaKey = None,
     as_json: Json = False,
+    client: Annotated[str | None, typer.Option(metavar="SAE_ID", help="Renew only this client's certificate.")] = None,
+    folder: Annotated[
+        Path | None, typer.Option("--out", metavar="DIR", help="For --client. By default `clients`.")
+    ] = None,
 ) -> None:
-    """Sign the daemon's own certificate anew. Nothing changes for clients or the peer."""
-    from qkdpost.common.files import replace_private
+    """Sign the daemon's certificate anew, and the site's authority and own clients if they are due. No restart."""
     from qkdpost.common.site.certificates import Identity, hosts_of
     from qkdpost.common.site.config_file import load_settings
     from qkdpost.common.site.provision import checked_host
+    from qkdpost.common.site.renewal import Renewal
 
     settings, hosts = load_settings(config), [checked_host(each) for each in host or []]
+    if client is not None and hosts:
+        raise InputError("--host is for the daemon's certificate; leave out --client")
+    if client is None and folder is not None:
+        raise InputError("--out is for a client's certificate; name the client with --client")
     # The link may have stayed with the site's first authority, after service.ca became the lab's.
     if ca_key is not None and ca_key.with_suffix(".crt").is_file():
-        authority = Identity.load(ca_key.with_suffix(".crt"), ca_key)
+        authority_file = ca_key.with_suffix(".crt").absolute()
+        authority = Identity.load(authority_file, ca_key)
     else:
-        authority = _authority(settings, ca_key)
-    renewed = {}
-    sections = [settings.service, settings.link] if settings.link.tls else [settings.service]
-    for section in sections:
-        old = Identity.load(section.certificate, section.private_key)
-        if old.certificate.issuer == authority.certificate.subject:
-            renewed[section.certificate] = authority.renew(old, hosts, timedelta(days))
-        else:
-            err.print(f"{section.certificate} is of another authority, and was left as it is. Renew it there.")
-    if not renewed:
+        authority_file, authority = settings.service.ca, _authority(settings, ca_key)
+    renewal, folder = Renewal(settings, authority, timedelta(days)), _clients_folder(config, folder)
+    if client is None:
+        authorities = renewal.authority_if_due(authority_file)
+        daemons, clients = renewal.daemon(hosts), renewal.own_clients_if_due(folder)
+    else:
+        _check_file_name(client)
+        authorities, daemons, clients = [], [], [renewal.client(client, folder)]
+    for note in renewal.notes:
+        err.print(note)
+    if not (renewed := authorities + daemons + clients):
         raise InputError(
             "this authority signed none of the daemon's certificates; give the key of one that did with --ca-key"
         )
+
     rows = []
-    for file, identity in renewed.items():
-        replace_private(file, identity.chain_pem())
-        expires, names = identity.certificate.not_valid_after_utc, hosts_of(identity.certificate)
-        rows.append({"certificate": file, "expires": expires.isoformat(), "hosts": names})
+    for each in renewed:
+        expires, names = each.certificate.not_valid_after_utc, hosts_of(each.certificate)
+        rows.append({"certificate": each.file, "expires": expires.isoformat(), "hosts": names})
         if not as_json:
-            out.print(f"{file} is valid until {expires:%F} for {printable(', '.join(names))}. Restart the daemon.")
+            for_hosts = f" for {printable(', '.join(names))}" if names else ""
+            out.print(f"{each.file} is valid until {expires:%F}{for_hosts}.")
     if as_json:
         print_json({"certificates": rows})
+    steps = err if as_json else out
+    if daemons:
+        steps.print("A running daemon needs no restart.")
+    if clients:
+        steps.print("A client keeps its key. Start it again with its new certificate.")
+    if authorities:
+        steps.print(
+            f"Copy {authority_file} to {settings.party.peer.title()}'s site as tls/peer-ca.crt, and to every client "
+            "that has a copy of it. It holds no secret."
+        )
+
+
+def _clients_folder(config: Path, chosen: Path | None) -> Path:
+    return (chosen or (config if config.is_dir() else config.parent) / "clients").absolute()
+
+
+def _check_file_name(sae_id: str) -> None:
+    from qkdpost.common.site.certificates import checked_sae_id
+
+    if not FILE_NAME.fullmatch(checked_sae_id(sae_id)):
+        raise InputError(
+            f"{sae_id!r} also names its files, so start with a letter or a digit, and add only those or _.@-"
+        )
 
 
 def _authority(settings: Settings, key: Path | None) -> Identity:

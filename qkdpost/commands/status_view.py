@@ -163,6 +163,9 @@ def _rows(status: Status, reports: Sequence[BlockReport]) -> list[tuple[str, str
     if status.recommended_p_x is not None:
         seen = "" if status.p_x is None else f"; {status.p_x:.3f} seen"
         rows.append(("bias p_x", f"{status.recommended_p_x:.3f} recommended{seen}"))
+    for first in status.certificates[:1]:
+        day = time.strftime("%Y-%m-%d", time.gmtime(first.expires_at))
+        rows.append(("certificates", f"the first to expire: {first.name} ({first.role.replace('_', ' ')}), on {day}"))
     counters = [f"{name.replace('_', ' ')} {count:,}" for name, count in sorted(status.input.items())]
     rows.append(("input", "; ".join([status.input_kind, *counters])))
     if status.input_trouble and status.input_trouble != status.reason:

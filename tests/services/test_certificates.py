@@ -71,6 +71,10 @@ def test_issue_list_and_revoke_while_the_daemon_runs(shared_link, connect, tmp_p
         (["revoke", "--serial", "../1"], "hexadecimal"),
         (["revoke", "--certificate", __file__], "holds no certificate"),
         (["renew", "--host", "a b"], "not a host name"),
+        (["renew", "--client", "nobody"], "no certificate for 'nobody'"),
+        (["renew", "--client", "../escape"], "names its files"),
+        (["renew", "--client", "alice-client", "--host", "a"], "--host is for the daemon"),
+        (["renew", "--out", "elsewhere"], "name the client"),
     ],
 )
 def test_bad_input_changes_nothing(shared_link, arguments, complaint):
@@ -152,6 +156,14 @@ def test_issuing_needs_the_labs_key(lab, connect, tmp_path):
 
 def test_the_daemon_warns_before_its_certificate_expires(lab):
     assert "qkdpost certificates renew" in lab[0].log(BOB)
+
+
+def test_the_status_has_a_labs_authorities_and_the_clients_that_called(lab, tmp_path):
+    link, first, _, key = lab
+    expected = {("daemon", "kme"), ("link", "qkdpost-alice"), ("client", "vpn")}
+    expected |= {("authority", f"Lab {name}") for name in ("root", 1, 2)}
+    with Grpc(link.sites[ALICE], saved(by_a_lab("CN=vpn", first, key=key), tmp_path)) as client:
+        eventually(lambda: expected <= {(each.role, each.name) for each in client.status().certificates}, 20)
 
 
 def _taken(client):

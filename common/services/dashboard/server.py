@@ -19,6 +19,7 @@ from qkdpost.common.link.endpoints import split_address
 from qkdpost.common.protocol.node import Node
 from qkdpost.common.reports import BlockReport, Status
 from qkdpost.common.services import export, metrics
+from qkdpost.common.services.certificate_watch import CertificateWatch
 from qkdpost.common.services.https import start_runner
 from qkdpost.common.services.status import status_of
 
@@ -44,12 +45,14 @@ log = structlog.get_logger()
 
 
 @asynccontextmanager
-async def serving_dashboard(node: Node) -> AsyncIterator[None]:
+async def serving_dashboard(node: Node, certificates: CertificateWatch) -> AsyncIterator[None]:
     if (settings := node.settings.dashboard) is None:
         yield
         return
     host, port = split_address(settings.address)
-    app = application(lambda: status_of(node), lambda: list(node.pool.reports), [host, *settings.host_names])
+    app = application(
+        lambda: status_of(node, certificates), lambda: list(node.pool.reports), [host, *settings.host_names]
+    )
     runner = await start_runner(app)
 
     def accept() -> asyncio.Protocol:
@@ -98,7 +101,7 @@ def application(
 
     async def health(request: web.Request) -> web.Response:
         now = status()
-        facts = now.model_dump(include={"state", "headline", "severity", "reason"})
+        facts = now.model_dump(include={"state", "headline", "severity", "reason", "warnings"})
         return web.json_response(facts, status=503 if now.severity == "error" else 200)
 
     @web.middleware

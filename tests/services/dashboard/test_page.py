@@ -10,6 +10,7 @@ from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect, sync_playwright
 
 from qkdpost.common.pool.top_up import STAGED
+from qkdpost.common.site.certificates import read_certificates
 from tests.support.daemons import ALICE, BOB, Link
 
 CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
@@ -83,6 +84,12 @@ def test_a_healthy_link_shows_its_daemons_figures(healthy, visit):
     assert float(figure(page, "Sum of ζ").inner_text()) == pytest.approx(status.zeta_sum, rel=0.01, abs=0)
     expect(page.locator("#input")).to_contain_text(f"Recommended p_x{status.recommended_p_x:.3f}")
     assert [markers(page, series) for series in ("#error-chart .x", "#error-chart .z", "#rate-chart .net")] == [4, 4, 3]
+    rests_on = page.locator("#rests-on span")
+    expect(rests_on).to_have_count(len(blocks[-1].rests_on))
+    shown = {text.partition(" (")[0] for text in rests_on.all_inner_texts()}
+    assert shown == {each.item.partition(" (")[0] for each in blocks[-1].rests_on} != set()
+    expires = read_certificates(healthy.sites[BOB].ca)[0].not_valid_after_utc
+    expect(page.locator("#certificates")).to_contain_text(f"Its authority{expires:%F}")
     level, bar = (page.locator(name).first.bounding_box()["width"] for name in (".level", ".bar"))
     assert level / bar == pytest.approx(status.available_bits / status.capacity_bits, abs=0.01)
 

@@ -25,6 +25,8 @@ export const clock = (seconds) => new Date(1000 * seconds).toLocaleTimeString("e
 
 export const day = (seconds) => new Date(1000 * seconds).toLocaleDateString("en-GB", { day: "numeric", month: "short" });
 
+export const utcDate = (seconds) => new Date(1000 * seconds).toISOString().slice(0, 10);
+
 export function ago(seconds) {
   const [size, unit] = [[86400, "days"], [3600, "h"], [60, "min"]].find(([size]) => seconds >= 2 * size) ?? [1, "s"];
   return `${Math.max(0, Math.floor(seconds / size))} ${unit} ago`;

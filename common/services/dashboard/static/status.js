@@ -2,9 +2,17 @@
 
 import { MAX_USEFUL_ERROR_RATE, basisRate } from "./blocks.js";
 import { byId, html, show, width } from "./dom.js";
-import { UNKNOWN, ago, bits, capital, clock, count, day, label, percent, scaled, small } from "./format.js";
+import { UNKNOWN, ago, bits, capital, clock, count, day, label, percent, scaled, small, utcDate } from "./format.js";
 
 const SYMBOLS = { ok: "✓", warning: "!", error: "✕" };
+const CERTIFICATES = {
+  daemon: "This daemon",
+  link: "Its link",
+  authority: "Its authority",
+  peer: "The peer",
+  peer_authority: "The peer's authority",
+  client: "The first client",
+};
 const LEDGER = {
   pre_shared: ["Pre-shared", +1],
   distilled: ["Distilled", +1],
@@ -30,6 +38,7 @@ export function showStatus(status, blocks, now) {
   showTiles(status, blocks, now);
   showPool(status);
   showInput(status);
+  showCertificates(status.certificates);
   show("ledger", Object.entries(LEDGER)
     .map(([purpose, [name, sign]]) => pair(name, signed(sign * status.ledger[purpose]))));
   show("footer",
@@ -119,6 +128,14 @@ function showInput(status) {
     status.p_x !== null && pair("Bias p_x", status.p_x.toFixed(3)),
     status.recommended_p_x !== null && pair("Recommended p_x", status.recommended_p_x.toFixed(3)),
     Object.entries(status.input).map(([name, number]) => pair(label(name), count(number))));
+}
+
+// Of each role, the one that expires first.
+function showCertificates(certificates) {
+  show("certificates", Object.entries(CERTIFICATES).map(([role, name]) => {
+    const first = certificates.find((each) => each.role === role);
+    return first && pair(name, html("span", { title: first.name }, utcDate(first.expires_at)));
+  }));
 }
 
 const signed = (number) => (number ? `${number > 0 ? "+" : ""}${bits(number)}` : "0");
