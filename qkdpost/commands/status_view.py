@@ -133,7 +133,8 @@ def block_table(reports: Sequence[BlockReport], wrap: bool = True) -> Renderable
 def _rows(status: Status, reports: Sequence[BlockReport]) -> list[tuple[str, str]]:
     rows = [("step", f"{_bar(status.progress, 1)}  {status.step}" if status.step else "no block is open")]
     if status.net_bits_per_second is not None:
-        now = "" if status.state == "running" and status.severity != "error" else "none now; "
+        keeps_aborting = status.severity == "error" and status.aborts_in_a_row > 0
+        now = "" if status.state == "running" and not keeps_aborting else "none now; "
         rows.append(("net key rate", f"{now}{status.net_bits_per_second:,.0f} bit/s over the last ten blocks"))
     if reports:
         last = reports[-1]

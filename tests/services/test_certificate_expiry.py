@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -127,9 +128,9 @@ def _refused(site):
             return str(error)
 
 
-def test_each_fault_of_the_links_handshake_is_named_and_the_pool_outlasts_them(link):
+def test_each_fault_of_the_links_handshake_is_named_and_the_pool_outlasts_them(link, tmp_path):
     alice, bob = link.sites.values()
-    key = link.alice.take_key()
+    key, first_authority = link.alice.take_key(), shutil.copy(bob.ca, tmp_path)
     link.stop(BOB)
     redate(daemon_file(alice), alice, NOT_YET)
     link.start(BOB)
@@ -156,7 +157,7 @@ def test_each_fault_of_the_links_handshake_is_named_and_the_pool_outlasts_them(l
     says(bob, "reason", "Alice may refuse our certificate")
     shutil.copy(bob.ca, peer_ca(alice))
     assert is_well(alice) and is_well(bob)
-    with Grpc(bob) as client:
+    with Grpc(replace(bob, ca=first_authority)) as client:  # an earlier copy serves for as long as it is valid
         assert client.fetch_key(key.key_id) == key
 
 

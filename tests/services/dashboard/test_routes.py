@@ -73,7 +73,7 @@ def test_every_series_that_an_alert_names_exists(url):
     named = re.findall(r'(qkdpost_\w+)(?:\{\w+=~?"(.*?)"\})?', expressions)
     series = {(name, *[value] * bool(value)) for name, values in named for value in values.split("|")}
     assert len(series) > 10
-    assert series - samples(url).keys() == set()
+    assert series - {key[:length] for key in samples(url) for length in (1, 2)} == set()
 
 
 def test_every_metric_and_field_is_documented(url):

@@ -79,7 +79,8 @@ function showTiles(status, blocks, now) {
   const newest = blocks.at(-1);
   const newestKey = blocks.findLast(({ outcome }) => outcome === "key");
   const rate = status.net_bits_per_second === null ? null : scaled(status.net_bits_per_second, "bit/s");
-  const makesKey = status.state === "running" && status.severity !== "error";
+  const keepsAborting = status.severity === "error" && status.aborts_in_a_row > 0;
+  const makesKey = status.state === "running" && !keepsAborting;
   const rateNote = `${makesKey ? "" : `${rate?.join(" ")} `}over the last ten blocks`;
   const errorRate = newest?.error_rate ?? null;
   const inARow = status.aborts_in_a_row ? `${count(status.aborts_in_a_row)} since the last key` : "";
