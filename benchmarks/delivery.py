@@ -31,9 +31,10 @@ import grpc
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.link.endpoints import CHANNEL_OPTIONS, Tls, split_address
 from qkdpost.common.party import Party
-from qkdpost.common.pool import transactions
+from qkdpost.common.pool import changes
+from qkdpost.common.pool.changes import PreSharedKey
 from qkdpost.common.pool.delivery import MAX_KEYS_PER_REQUEST
-from qkdpost.common.pool.state import Lane, PreSharedKey
+from qkdpost.common.pool.state import Lane
 from qkdpost.common.pool.store import Store
 from qkdpost.common.site.certificates import Identity
 from qkdpost.common.site.provision import Site, provision
@@ -129,7 +130,7 @@ class Link:
                 key = Bits.random(STOCK_STEP_BITS)
                 for store in stores:
                     with store.transaction():
-                        transactions.deposit(store, PreSharedKey(key), {Lane.ALICE_SHARE: len(key)})
+                        changes.apply(store, PreSharedKey(key), {Lane.ALICE_SHARE: len(key)})
 
     @contextmanager
     def running(self) -> Iterator[None]:

@@ -1,5 +1,7 @@
 """The errors that a user can meet. Each message says what is wrong, where, and what to do."""
 
+from qkdpost.common.party import Party
+
 
 class QkdpostError(Exception):
     """The base of every error that is the world's fault and not a bug."""
@@ -65,8 +67,26 @@ class Refused(LinkError):
     """The two sides cannot work together until an operator acts."""
 
 
+class Reconnect(LinkError):
+    """The session ends as planned, and the next begins at once."""
+
+
 class Starved(Refused):
     """The pool cannot pay for another block."""
+
+
+class Outdated(Refused):
+    """This party's pool is older than what the other has seen of it."""
+
+    def __init__(self, party: Party, peer_is_connected: bool = False) -> None:
+        advice = (
+            f"{party.peer.title()} is connected to the newest, so stop this daemon and delete its folder"
+            if peer_is_connected
+            else "if that daemon was started by mistake, stop it. Otherwise put the newest copy back, or start a new "
+            "link with `qkdpost init`, and name each old site in its input.replaces"
+        )
+        super().__init__(f"{party.title()}'s pool is an older copy, whose pads and keys would repeat; {advice}")
+        self.party = party
 
 
 def printable(text: str, limit: int = 800) -> str:

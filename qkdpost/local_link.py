@@ -30,7 +30,10 @@ CONNECT_SECONDS = 120
 STOP_SECONDS = 20
 
 # A local run has no clients to wait for, and no pool to spare.
-LOCAL: RawSettings = {"pool": {"capacity_bits": 2**40}, "blocks": {"max_backoff_seconds": 0}}
+LOCAL: RawSettings = {
+    "pool": {"capacity_bits": 2**40, "secrets_lifetime_seconds": 1e12},
+    "blocks": {"max_backoff_seconds": 0},
+}
 
 
 @dataclass(frozen=True)

@@ -38,19 +38,21 @@ class HashKey:
     """A secret irreducible feedback polynomial of degree k, and a secret non-zero start state.
 
     Over uniform secrets, the hashes of two messages of m bits differ by any given value with probability at most
-    m 2^(1-k). Trailing zeros do not change a hash, and a bare hash reveals the key: the caller must encode the length
-    and add a one-time pad.
+    m 2^(1-k). For their first t < k bits it is m 2^(1-k) + 2^(k-t)/(2^k - 1), which is below m 2^(1-t). Trailing zeros
+    do not change a hash, and a bare hash reveals the key: the caller must encode the length and add a one-time pad.
     """
 
-    __slots__ = ("_key", "tag_bits")
+    __slots__ = ("_degree", "_key", "tag_bits")
 
-    def __init__(self, secret: Bits) -> None:
+    def __init__(self, secret: Bits, tag_bits: int | None = None) -> None:
         """k bits for an element of GF(2^k), whose minimal polynomial is the feedback, then k for the start state."""
         k, odd = divmod(len(secret), 2)
         if odd:
             raise ValueError(f"a hash key takes an even number of secret bits, not {len(secret)}")
         field_tail = (field_modulus(k) ^ 1 << k).to_bytes(byte_count(k), "little")
-        self.tag_bits = k
+        self._degree, self.tag_bits = k, k if tag_bits is None else tag_bits
+        if not 0 < self.tag_bits <= k:
+            raise ValueError(f"a register of {k} bits gives no tag of {self.tag_bits}")
         self._key = _tag.expand(k, field_tail, secret[:k].to_bytes(), secret[k:].to_bytes())
         if self._key is None:
             raise UnusableSecret("the secret gives a polynomial of short degree or a zero state; draw another")
@@ -68,7 +70,8 @@ class HashKey:
 
     def hash(self, *parts: bytes | memoryview) -> Bits:
         """The matrix times the parts, joined. Bit j of the message is bit j % 8 of its byte j // 8."""
-        return Bits(np.frombuffer(_tag.hash(cpu.current(), self._key, parts), np.uint64), self.tag_bits)
+        whole = Bits(np.frombuffer(_tag.hash(cpu.current(), self._key, parts), np.uint64), self._degree)
+        return whole[: self.tag_bits]
 
     def __repr__(self) -> str:
         return f"<hash key for tags of {self.tag_bits} bits>"

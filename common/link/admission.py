@@ -14,28 +14,29 @@ from typing import TypeVar
 
 from google.protobuf.message import DecodeError, Message
 
-from qkdpost.common.errors import LinkError, PeerFault, Refused
+from qkdpost.common.errors import LinkError, Outdated, PeerFault, Refused
 from qkdpost.common.link.stream import Stream
 from qkdpost.common.party import Party
+from qkdpost.common.pool.secrets import Generation, Secrets
 
 M = TypeVar("M", bound=Message)
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 MAGIC = b"qkdpost\0"
 CHALLENGE = struct.Struct(">8sI16s16s")  # magic, protocol version, link ID, nonce
+GENERATIONS = struct.Struct(">QQ")  # follows it: the oldest and the newest generation of secrets that the sender holds
 MAC_BYTES = 32
 PROBES = 4
 MAX_ADMISSION_BYTES = 4096
+MAX_ADMITTED_BYTES = 2**20
 
 
 class Admission:
     """A connection on which the peer has proved, freshly, that it holds this link's admission secret."""
 
-    def __init__(self, stream: Stream, party: Party, secret: bytes, session_id: bytes) -> None:
-        self.stream = stream
-        self.session_id = session_id
+    def __init__(self, stream: Stream, party: Party, secrets: Generation, session_id: bytes) -> None:
+        self.stream, self.secrets, self.session_id = stream, secrets, session_id
         self._party = party
-        self._secret = secret
 
     async def swap_message(self, own: M) -> M:
         name = own.DESCRIPTOR.name.lower()
@@ -55,20 +56,27 @@ class Admission:
         return min(times)
 
     async def swap(self, step: bytes, own: bytes) -> bytes:
-        await self.stream.send(self._mac(self._party, step, own) + own)
-        message = await self.stream.receive(MAX_ADMISSION_BYTES)
-        mac, other = message[:MAC_BYTES], message[MAC_BYTES:]
-        if not hmac.compare_digest(mac, self._mac(self._party.peer, step, other)):
-            raise LinkError("the other end does not hold this link's pre-shared key, or its message was altered")
-        return other
-
-    def _mac(self, sender: Party, step: bytes, message: bytes) -> bytes:
-        return hmac.digest(self._secret, b"\0".join([self.session_id, sender.encode(), step, message]), "sha256")
+        return await _swap(self.stream, self._party, self.secrets.admission, self.session_id + step, own)
 
 
-async def admit(stream: Stream, party: Party, link_id: str, secret: bytes) -> Admission:
+async def _swap(
+    stream: Stream, party: Party, secret: bytes, context: bytes, own: bytes, max_bytes: int = MAX_ADMITTED_BYTES
+) -> bytes:
+    def mac_of(sender: Party, message: bytes) -> bytes:
+        return hmac.digest(secret, b"\0".join([sender.encode(), context, message]), "sha256")
+
+    await stream.send(mac_of(party, own) + own)
+    message = await stream.receive(max_bytes)
+    mac, other = message[:MAC_BYTES], message[MAC_BYTES:]
+    if not hmac.compare_digest(mac, mac_of(party.peer, other)):
+        raise LinkError("the other end does not hold this link's pre-shared key, or its message was altered")
+    return other
+
+
+async def admit(stream: Stream, party: Party, link_id: str, secrets: Secrets) -> Admission:
     nonce = os.urandom(16)
-    await stream.send(CHALLENGE.pack(MAGIC, PROTOCOL_VERSION, bytes.fromhex(link_id), nonce))
+    held = GENERATIONS.pack(secrets.current.number, secrets.newest.number)
+    await stream.send(CHALLENGE.pack(MAGIC, PROTOCOL_VERSION, bytes.fromhex(link_id), nonce) + held)
     challenge = await stream.receive(MAX_ADMISSION_BYTES)
     if len(challenge) < CHALLENGE.size or not challenge.startswith(MAGIC):
         raise LinkError("the other end is not a qkdpost daemon")
@@ -83,6 +91,19 @@ async def admit(stream: Stream, party: Party, link_id: str, secret: bytes) -> Ad
             f"the two sides come from different `qkdpost init` runs (link {link_id[:8]} here, "
             f"{other_link_id.hex()[:8]} there); use both folders of one run"
         )
-    admission = Admission(stream, party, secret, nonce + other_nonce if party is Party.ALICE else other_nonce + nonce)
-    await admission.swap(b"proof", b"")
-    return admission
+    if len(challenge) != CHALLENGE.size + GENERATIONS.size:
+        raise LinkError("the other end is not a qkdpost daemon")
+    peers_oldest, peers_newest = GENERATIONS.unpack_from(challenge, CHALLENGE.size)
+    session_id = nonce + other_nonce if party is Party.ALICE else other_nonce + nonce
+    number = min(secrets.newest.number, peers_newest)
+
+    if number < max(secrets.current.number, peers_oldest):  # They have no secrets in common.
+        outdated = party if number == secrets.newest.number else party.peer
+        notice = secrets.newest.notice if outdated is party else secrets.notice(number)
+        await _swap(
+            stream, party, notice or os.urandom(MAC_BYTES), session_id + outdated.encode(), b"", MAX_ADMISSION_BYTES
+        )
+        raise Outdated(outdated)
+    common = secrets.newest if number == secrets.newest.number else secrets.current
+    await _swap(stream, party, common.admission, session_id + b"proof", b"", MAX_ADMISSION_BYTES)
+    return Admission(stream, party, common, session_id)

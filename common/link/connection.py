@@ -19,10 +19,12 @@ STRETCH_TAGS = 32  # reserved with one write to disk; a crash forfeits no more
 class Connection:
     def __init__(self, admission: Admission, pool: Pool, tag_bits: int, round_trip_seconds: float) -> None:
         self.round_trip_seconds = round_trip_seconds  # the shortest seen
-        self.parities = Pad(pool, Lane.PARITIES, STRETCH_TAGS * tag_bits)
-        tags = {party: Pad(pool, lane, STRETCH_TAGS * tag_bits, slot_bits=tag_bits) for party, lane in TAGS.items()}
+        self.verification_key = admission.secrets.verification_hash_key(tag_bits)
+        mask_key, stretch_bits = admission.secrets.mask_key(admission.session_id), STRETCH_TAGS * tag_bits
+        self.parities = Pad(pool, Lane.PARITIES, mask_key, stretch_bits)
+        tags = {party: Pad(pool, lane, mask_key, stretch_bits, slot_bits=tag_bits) for party, lane in TAGS.items()}
         self._own_tags, self._pads = tags[pool.state.party], [*tags.values(), self.parities]
-        hash_key = pool.secrets.message_hash_key(tag_bits)
+        hash_key = admission.secrets.message_hash_key(tag_bits)
         self._stream = AuthenticatedStream(admission.stream, pool.state.party, admission.session_id, hash_key, tags)
         self._channels: dict[int, Channel] = {}
         self._newest = -1

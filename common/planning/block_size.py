@@ -1,16 +1,18 @@
 """How large a block the reserve can pay for, and how much pre-shared key a block needs."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from qkdpost.common.errors import Starved
 from qkdpost.common.planning.forecast import Forecaster
-from qkdpost.common.pool.policy import FLOOR_TAGS, MIN_PRE_SHARED_BITS, allot_pre_shared
-from qkdpost.common.pool.state import TAGS, Lane, PoolState
+from qkdpost.common.pool.policy import FLOOR_TAGS, LOW_TAG_LANE_BITS, MIN_PRE_SHARED_BITS, allot_pre_shared, rebalance
+from qkdpost.common.pool.state import TAGS, Allotment, Lane, PoolState
 from qkdpost.common.security.counts import entropy
 
 MIN_BLOCK_TAGS = 32  # above the floor, in each direction: the fixed messages, and a short reconciliation
+HANDSHAKE_TAGS = 8  # for a move, and the greeting after it
 
 # For sizing only, so they overestimate the cost.
 WORST_EFFICIENCY = 1.25
@@ -80,13 +82,25 @@ class Sizer:
         full = self._affordable(levels[Lane.PARITIES] / 2, self.error_rate(state), None) == self.full_size
         return full and spare_tags(levels, self.tag_bits) > 32 * MIN_BLOCK_TAGS
 
-    def size(self, state: PoolState, levels: Levels, fixed_p_x: float | None, halvings: int) -> int:
+    def next_step(self, state: PoolState, levels: Levels, fixed_p_x: float | None, halvings: int) -> int | Allotment:
+        """The next block's size, unless bits should first move between the lanes. Raises Starved if neither can be."""
+        p_x = None if fixed_p_x is None else round(fixed_p_x, 2)
+        least_tag_bits = (FLOOR_TAGS + MIN_BLOCK_TAGS + HANDSHAKE_TAGS) * self.tag_bits
+        has_tags = all(levels[lane] >= least_tag_bits + LOW_TAG_LANE_BITS for lane in TAGS.values())
+        if not has_tags or self._affordable(levels[Lane.PARITIES] / 2, self.error_rate(state), p_x) < self.full_size:
+            for rate in self._rates(state):
+                move = rebalance(state, levels, least_tag_bits, self._least_parity_bits(rate, p_x))
+                if move:
+                    return move
+                if move is not None:
+                    break
+        return self.size(state, levels, p_x, halvings)
+
+    def size(self, state: PoolState, levels: Levels, p_x: float | None, halvings: int) -> int:
         """A block may spend half the parity lane, halved `halvings` times more. It takes more only to get any key."""
         check_tags(levels, self.tag_bits)
         shares = [2.0**-n for n in range(halvings + 1, 0, -1)] + [MAX_LANE_SHARE]
-        p_x = None if fixed_p_x is None else round(fixed_p_x, 2)
-        # The last rate seen may have been a disturbance that is over. Only a block can tell.
-        for rate in (self.error_rate(state), self.expected_error_rate, self.expected_error_rate / 2):
+        for rate in self._rates(state):
             for share in shares:
                 size = self._affordable(levels[Lane.PARITIES] * share, rate, p_x)
                 if size == self.full_size:
@@ -104,6 +118,22 @@ class Sizer:
             return 0
         if not self.encrypts_parities:
             return self.full_size
-        sifted_share = 1.0 if p_x is None else p_x**2 + (1 - p_x) ** 2
-        size = (parity_bits - SAMPLE_AND_HASH_BITS) / (sifted_share * parities_per_bit(error_rate))
+        size = (parity_bits - SAMPLE_AND_HASH_BITS) / _parities_per_detection(error_rate, p_x)
         return min(self.full_size, int(size))
+
+    def _least_parity_bits(self, error_rate: float, p_x: float | None) -> int:
+        """With which `size` finds a block."""
+        size = 0.0
+        if self.encrypts_parities:
+            shortest = self.forecaster.detections_needed(error_rate, p_x) or math.inf
+            size = min(self.full_size, SIZE_MARGIN * shortest) + 2
+        return math.ceil((size * _parities_per_detection(error_rate, p_x) + SAMPLE_AND_HASH_BITS + 1) / MAX_LANE_SHARE)
+
+    def _rates(self, state: PoolState) -> tuple[float, ...]:
+        """The last rate seen may have been a disturbance that is over. Only a block can tell."""
+        return self.error_rate(state), self.expected_error_rate, self.expected_error_rate / 2
+
+
+def _parities_per_detection(error_rate: float, p_x: float | None) -> float:
+    sifted_share = 1.0 if p_x is None else p_x**2 + (1 - p_x) ** 2
+    return sifted_share * parities_per_bit(error_rate)

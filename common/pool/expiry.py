@@ -14,6 +14,7 @@ from typing import NoReturn
 import structlog
 
 from qkdpost.common.errors import StoreError
+from qkdpost.common.pool import spans, transactions
 from qkdpost.common.pool.pool import Pool
 from qkdpost.common.pool.state import SHARE, ExpiryCheckpoint, PoolState, Purpose
 from qkdpost.common.pool.store import Store
@@ -62,10 +63,10 @@ def erase_step(store: Store) -> None:
     state, share = store.state, SHARE[store.state.party.peer]
     lane_state, checkpoint = state.lanes[share], state.twin_marks[0]
     stop = min(checkpoint.position, lane_state.head + STEP_BITS)
-    erased = store.erase(share, lane_state.head, stop)
-    lane_state.holes -= stop - lane_state.head - erased
-    lane_state.head = stop
-    state.ledger[Purpose.EXPIRED] += erased
+    state.ledger[Purpose.EXPIRED] += transactions.advance(store, share, stop)
+    if stop >= state.peer_share_head:  # A damaged chunk counted whole, though some of its keys had been fetched.
+        state.ledger[Purpose.DAMAGED] -= lane_state.holes - spans.total(lane_state.gaps)
+        lane_state.holes = spans.total(lane_state.gaps)
     if stop == checkpoint.position:
         del state.twin_marks[0]
 

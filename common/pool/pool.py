@@ -3,6 +3,7 @@
 import asyncio
 import os
 import shutil
+import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,9 +14,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from qkdpost.common.errors import KeyRefused, StoreError
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.party import Party
-from qkdpost.common.pool import policy, transactions
-from qkdpost.common.pool.secrets import Secrets
-from qkdpost.common.pool.state import PoolState, PreSharedKey
+from qkdpost.common.pool import changes, policy, runs, secrets, transactions
+from qkdpost.common.pool.state import PoolState, SecretsHistory
 from qkdpost.common.pool.store import REPORTS_KEPT, Store
 from qkdpost.common.reports import BlockReport
 
@@ -25,11 +25,13 @@ T = TypeVar("T")
 
 def create_pools(folders: dict[Party, Path], pre_shared_bits: int, simulated: bool) -> None:
     """Makes both pools of a new link."""
-    link_id, secrets, key = os.urandom(16).hex(), Secrets.draw(), Bits.random(pre_shared_bits)
+    link_id, key = os.urandom(16).hex(), changes.PreSharedKey(Bits.random(pre_shared_bits))
+    records = {secrets.CURRENT: Bits.random(secrets.SECRET_BITS).to_bytes()}
     for party, folder in folders.items():
-        Store.create(folder, PoolState(party=party, link_id=link_id, simulated=simulated), secrets)
+        history = SecretsHistory(generation=1, since=time.time())
+        Store.create(folder, PoolState(party=party, link_id=link_id, simulated=simulated, secrets=history), records)
         with closing(Store(folder)) as store, store.transaction():
-            transactions.deposit(store, PreSharedKey(key), policy.allot_pre_shared(pre_shared_bits))
+            changes.apply(store, key, policy.allot_pre_shared(pre_shared_bits))
 
 
 class Pool:
@@ -39,13 +41,14 @@ class Pool:
         try:
             with store.transaction():
                 transactions.recover(store)
-            self.secrets = Secrets(store.records())
+                runs.close(store)
             self.reports: deque[BlockReport] = deque(store.reports(), maxlen=REPORTS_KEPT)
         except BaseException:
             store.close()
             raise
         self.state = store.state.model_copy(deep=True)
         """As last committed. Read it; change it only through `apply`."""
+        self.secrets = store.secrets
         self._thread = ThreadPoolExecutor(1, "pool")
         self._queue: list[tuple[Callable[[], Any], asyncio.Future[Any]]] = []
         self._writer: asyncio.Task[None] | None = None
@@ -57,7 +60,8 @@ class Pool:
     def apply(self, change: Callable[Concatenate[Store, P], T], *args: P.args, **kwargs: P.kwargs) -> asyncio.Future[T]:
         """Queues a change at once; it is made even if the caller is cancelled.
 
-        A change may raise KeyRefused only before it alters anything: changes that wait together share one commit.
+        A change may raise KeyRefused or Overtaken only before it alters anything: those that wait together share
+        one commit.
         """
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         self._queue.append((lambda: change(self._store, *args, **kwargs), future))
@@ -89,6 +93,8 @@ class Pool:
                     self._thread, self._commit, [change for change, _ in batch]
                 )
                 self.reports.extend(reports)
+                if self.secrets.records is not self._store.secret_records:
+                    self.secrets = self._store.secrets
             except Exception as error:
                 results = [error] * len(batch)
             for (_, future), result in zip(batch, results, strict=True):
@@ -101,13 +107,13 @@ class Pool:
             self._changed.set()
             self._changed = asyncio.Event()
 
-    def _commit(self, changes: list[Callable[[], Any]]) -> tuple[list[Any], PoolState, list[BlockReport]]:
+    def _commit(self, batch: list[Callable[[], Any]]) -> tuple[list[Any], PoolState, list[BlockReport]]:
         results = []
         with self._store.transaction():
-            for change in changes:
+            for change in batch:
                 try:
                     results.append(change())
-                except KeyRefused as refusal:
+                except (KeyRefused, changes.Overtaken) as refusal:
                     results.append(refusal)
         state = PoolState.model_validate_json(self._store.state.model_dump_json())
         closed = state.blocks_committed + state.blocks_aborted - self.state.blocks_committed - self.state.blocks_aborted

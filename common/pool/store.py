@@ -15,10 +15,12 @@ from pathlib import Path
 from qkdpost.common.errors import StoreError
 from qkdpost.common.files import write_private
 from qkdpost.common.kernels.bits import Bits, byte_count
-from qkdpost.common.pool.state import Lane, PoolState
+from qkdpost.common.pool import migration
+from qkdpost.common.pool.secrets import Secrets
+from qkdpost.common.pool.state import SHARE, Lane, PoolState
 from qkdpost.common.reports import BlockReport
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"QKDP", "big")
 DATABASE = "pool.sqlite"
 GENERATION_FILE = "witness"  # the number of the last transaction; a restored database has a lower one
@@ -40,17 +42,20 @@ SCHEMA = f"""
 """
 # SQLite errors that say nothing against the file itself.
 ENVIRONMENT_CODES = (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_NOMEM)
-FIRST_CHUNK_ID = {lane: number << 48 for number, lane in enumerate(Lane, start=1)}
+CHUNK_INDEX_BITS = 48
+LANES = dict(enumerate(Lane, start=1))
+FIRST_CHUNK_ID = {lane: number << CHUNK_INDEX_BITS for number, lane in LANES.items()}
 
 
 class BitsGone(StoreError):
-    """Some of the bits asked for were erased, or never stored."""
+    """Some of the bits asked for were erased, damaged, or never stored."""
 
 
 class Store:
     """For one thread at a time. Opening it locks out every other process."""
 
     state: PoolState
+    secret_records: dict[str, bytes]
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -87,7 +92,7 @@ class Store:
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """All changes made inside, to `state` too, are on disk when it ends, or none is."""
-        before = self.state.model_dump_json()
+        before, secret_records = self.state.model_dump_json(), self.secret_records
         changes = self._db.total_changes
         with self._named_errors():
             try:
@@ -101,22 +106,35 @@ class Store:
                 self._commit()
             except BaseException:
                 self._unwritten.clear()
-                self.state = PoolState.model_validate_json(before)
+                self.state, self.secret_records = PoolState.model_validate_json(before), secret_records
                 self._db.rollback()
                 raise
 
-    def records(self) -> dict[str, bytes]:
-        with self._named_errors():
-            return {name: self._checked(name, data) for name, data in self._db.execute("SELECT * FROM records")}
+    @property
+    def secrets(self) -> Secrets:
+        return Secrets(self.secret_records, self.state.secrets.generation)
+
+    def write_secrets(self, records: dict[str, bytes]) -> None:
+        """In place of all that are there."""
+        self._db.execute("DELETE FROM records WHERE name != 'state'")
+        self._db.executemany("INSERT INTO records VALUES (?, ?)", [(k, _checksummed(k, v)) for k, v in records.items()])
+        self.secret_records = records
 
     def read(self, lane: Lane, start: int, stop: int) -> Bits:
-        pieces = []
+        bits = self.read_intact(lane, start, stop)
+        if len(bits) < stop - start:
+            raise BitsGone(f"bits {start} to {stop} of the lane {lane} are not in {self.folder}")
+        return bits
+
+    def read_intact(self, lane: Lane, start: int, stop: int) -> Bits:
+        """As many of these bits as come before the first that is gone."""
+        pieces, skip = [], start % CHUNK_BITS
         for chunk_id, span in _spans(lane, start, stop):
             data, live = self._load(chunk_id)
-            if live & span != span:
-                raise BitsGone(f"bits {start} to {stop} of the lane {lane} are not in {self.folder}")
             pieces.append(data.to_bytes(CHUNK_BYTES, "little"))
-        skip = start % CHUNK_BITS
+            if gone := span & ~live:
+                stop = start - skip + (len(pieces) - 1) * CHUNK_BITS + (gone & -gone).bit_length() - 1
+                break
         return Bits.from_bytes(b"".join(pieces)[: byte_count(skip + stop - start)])[skip : skip + stop - start]
 
     def write(self, lane: Lane, start: int, bits: Bits) -> None:
@@ -145,7 +163,8 @@ class Store:
         """The newest, oldest first."""
         with self._named_errors():
             rows = self._db.execute("SELECT data FROM reports ORDER BY id DESC LIMIT ?", (limit,)).fetchall()
-        return [BlockReport.model_validate_json(self._checked("report", data)) for (data,) in reversed(rows)]
+        intact = [_verified("report", data) for (data,) in reversed(rows)]
+        return [BlockReport.model_validate_json(data) for data in intact if data is not None]
 
     def _commit(self) -> None:
         self._db.execute("COMMIT")
@@ -167,14 +186,10 @@ class Store:
             "PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
             "PRAGMA secure_delete = ON; PRAGMA temp_store = MEMORY"
         )
-        if self._db.execute("PRAGMA quick_check").fetchone() != ("ok",):
-            raise self._damaged("SQLite's own check fails")
-        if (state := self.records().get("state")) is None:
+        records = {name: self._checked(name, data) for name, data in self._db.execute("SELECT * FROM records")}
+        if "state" not in records:
             raise self._damaged("its state is missing")
-        self.state = PoolState.model_validate_json(state)
-        held = sum(self._load(i)[1].bit_count() for (i,) in self._db.execute("SELECT id FROM chunks").fetchall())
-        if held != sum(lane.stored - lane.head - lane.holes for lane in self.state.lanes.values()):
-            raise self._damaged("the key in it does not match its state")
+        self.state, self.secret_records = PoolState.model_validate_json(records.pop("state")), records
         path = self.folder / GENERATION_FILE
         if path.exists() and int.from_bytes(path.read_bytes(), "big") > self.state.generation:
             raise StoreError(
@@ -183,6 +198,10 @@ class Store:
                 "input.replaces"
             )
         self._generation_file = os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
+        if version == 1:
+            with self.transaction():
+                migration.from_format_1(self.state, self.reports())
+                self._db.execute("PRAGMA user_version = 2")
         if (identity := _folder_identity(self.folder)) != self.state.seal:
             with self.transaction():
                 self.state.seal, self.state.unconfirmed = identity, True
@@ -191,8 +210,21 @@ class Store:
         if chunk_id in self._unwritten:
             return self._unwritten[chunk_id]
         row = self._db.execute("SELECT data FROM chunks WHERE id = ?", (chunk_id,)).fetchone()
-        both = self._checked(chunk_id, row[0]) if row else b""
-        return int.from_bytes(both[:CHUNK_BYTES], "little"), int.from_bytes(both[CHUNK_BYTES:], "little")
+        if row and (both := _verified(chunk_id, row[0])) is not None:
+            return int.from_bytes(both[:CHUNK_BYTES], "little"), int.from_bytes(both[CHUNK_BYTES:], "little")
+        if self._db.in_transaction:
+            self._lose(chunk_id, is_missing=not row)
+        return 0, 0
+
+    def _lose(self, chunk_id: int, is_missing: bool) -> None:
+        """What the state expects in this chunk becomes a gap. One whose keys were all fetched is rightly missing."""
+        number, index = divmod(chunk_id, 2**CHUNK_INDEX_BITS)
+        lane, start, stop = LANES[number], index * CHUNK_BITS, (index + 1) * CHUNK_BITS
+        if is_missing and lane is SHARE[self.state.party.peer]:
+            start = max(start, self.state.peer_share_head)
+        self.state.lose(lane, start, stop)
+        if not is_missing:
+            self._save(chunk_id, 0, 0)
 
     def _save(self, chunk_id: int, data: int, live: int) -> None:
         self._unwritten[chunk_id] = data, live
@@ -212,9 +244,9 @@ class Store:
         self._unwritten.clear()
 
     def _checked(self, name: str | int, stored: object) -> bytes:
-        if not isinstance(stored, bytes) or _checksummed(name, stored[4:]) != stored:
+        if (data := _verified(name, stored)) is None:
             raise self._damaged("a checksum fails")
-        return stored[4:]
+        return data
 
     def _damaged(self, sign: str) -> StoreError:
         return StoreError(
@@ -248,6 +280,10 @@ def _spans(lane: Lane, start: int, stop: int) -> Iterator[tuple[int, int]]:
 
 def _checksummed(name: str | int, data: bytes) -> bytes:
     return zlib.crc32(data, zlib.crc32(str(name).encode())).to_bytes(4, "big") + data
+
+
+def _verified(name: str | int, stored: object) -> bytes | None:
+    return stored[4:] if isinstance(stored, bytes) and _checksummed(name, stored[4:]) == stored else None
 
 
 def _folder_identity(folder: Path) -> str:

@@ -12,8 +12,8 @@ from pathlib import Path
 from qkdpost.common.errors import InputError
 from qkdpost.common.files import erase_file, os_errors, write_private
 from qkdpost.common.kernels.bits import Bits
+from qkdpost.common.pool.changes import PreSharedKey
 from qkdpost.common.pool.policy import MAX_PRE_SHARED_BITS, MIN_PRE_SHARED_BITS
-from qkdpost.common.pool.state import PreSharedKey
 from qkdpost.common.pool.store import LINK
 
 MAGIC = b"qkdpost top-up 1\n"

@@ -1,21 +1,12 @@
-"""Every way in which the link changes the pool. Each function runs inside a transaction of the store."""
+"""The ways in which one side changes its own pool. Each function runs inside a transaction of the store."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from qkdpost.common.bb84 import MAX_USEFUL_ERROR_RATE, bias_of
 from qkdpost.common.kernels.bits import Bits
-from qkdpost.common.pool.state import (
-    RESERVE,
-    SHARE,
-    Allotment,
-    BlockKey,
-    Lane,
-    Pending,
-    PoolChange,
-    PreSharedKey,
-    Purpose,
-)
+from qkdpost.common.pool import runs, secrets, spans
+from qkdpost.common.pool.state import RESERVE, SHARE, Lane, Purpose, Stretches
 from qkdpost.common.pool.store import Store
 from qkdpost.common.reports import BlockReport
 
@@ -32,9 +23,9 @@ class Spending:
 
 
 def reserve(store: Store, lane: Lane, start: int, stop: int) -> Bits:
-    """Marks pad bits as spent before they are used."""
-    bits = store.read(lane, start, stop)
-    mark_used(store, lane, stop)
+    """Marks pad bits as spent before they are used. It gives fewer if it meets a gap."""
+    bits = store.read_intact(lane, start, stop)
+    mark_used(store, lane, start + len(bits))
     return bits
 
 
@@ -43,16 +34,48 @@ def mark_used(store: Store, lane: Lane, stop: int) -> None:
     lane_state.reserved = max(lane_state.reserved, stop)
 
 
+def advance(store: Store, lane: Lane, position: int) -> int:
+    """Erases the lane up to `position`, and returns how many bits were still there."""
+    lane_state = store.state.lanes[lane]
+    erased = store.erase(lane, lane_state.head, position)
+    lane_state.holes -= position - lane_state.head - erased
+    lane_state.head = position
+    lane_state.gaps = spans.clipped(lane_state.gaps, position, lane_state.extent)
+    return erased
+
+
+def make_gaps(store: Store, stretches: Stretches, purpose: Purpose) -> None:
+    for lane, wanted in stretches.items():
+        lane_state = store.state.lanes[lane]
+        for start, stop in (span for each in wanted for span in lane_state.intact(*each)):
+            erased = store.erase(lane, start, stop)
+            lane_state.holes += erased
+            lane_state.gaps = spans.merged([*lane_state.gaps, (start, stop)])
+            store.state.ledger[purpose] += erased
+
+
+def adopt_gaps(store: Store, stretches: Stretches) -> None:
+    """The peer lacks these bits, so they are of no use here."""
+    pending = store.state.pending
+    make_gaps(store, stretches, Purpose.DISCARDED if pending and pending.kind == "discard" else Purpose.DAMAGED)
+
+
 def settle(store: Store, spendings: Iterable[Spending]) -> None:
     """Erases the pad that was used, and frees what was reserved and not used."""
+    ledger = store.state.ledger
     for spending in spendings:
         lane_state = store.state.lanes[spending.lane]
-        erased = store.erase(spending.lane, lane_state.head, spending.position)
-        lane_state.head = lane_state.reserved = spending.position
+        erased = advance(store, spending.lane, spending.position)
+        lane_state.reserved = spending.position
         lane_state.peak = max(lane_state.peak, lane_state.level)
         for purpose, bits in spending.purposes.items():
-            store.state.ledger[purpose] += bits
-        store.state.ledger[Purpose.SKIPPED] += erased - sum(spending.purposes.values())
+            ledger[purpose] += bits
+        unexplained = erased - sum(spending.purposes.values())
+        ledger[Purpose.SKIPPED] += max(0, unexplained)
+        for purpose in (Purpose.DAMAGED, Purpose.DISCARDED):  # Bits that became a gap after their use count as used.
+            counted_twice = min(ledger[purpose], max(0, -unexplained))
+            ledger[purpose] -= counted_twice
+            unexplained += counted_twice
 
 
 def recover(store: Store) -> None:
@@ -87,63 +110,6 @@ def skip_to_block(store: Store, number: int) -> None:
     store.state.next_block = max(store.state.next_block, number)
 
 
-def hold(store: Store, change: PoolChange, allotment: Allotment) -> None:
-    """Stores a deposit without making it usable."""
-    state, key = store.state, change.key
-    if state.pending is not None or sum(allotment.values()) != len(key):
-        raise AssertionError("a deposit must be whole, and the only one pending")
-    position = 0
-    for lane in Lane:
-        lane_state, bits = state.lanes[lane], allotment.get(lane, 0)
-        store.write(lane, lane_state.tail, key[position : position + bits])
-        lane_state.stored = lane_state.tail + bits
-        position += bits
-    match change:
-        case BlockKey(report=report):
-            state.pending = Pending(block=report.block)
-            state.open_blocks[report.block] = report
-        case PreSharedKey(top_up_id=top_up_id):
-            state.pending = Pending(top_up_id=top_up_id.hex() or None)
-
-
-def release(store: Store) -> None:
-    """Both sides hold the pending deposit: it becomes usable."""
-    state = store.state
-    if state.pending is None:
-        raise AssertionError("no deposit is pending")
-    income = Purpose.PRE_SHARED if state.pending.block is None else Purpose.DISTILLED
-    for lane_state in state.lanes.values():
-        state.ledger[income] += lane_state.stored - lane_state.tail
-        lane_state.tail = lane_state.stored
-    pending, state.pending = state.pending, None
-    state.deposits += 1
-    if pending.top_up_id is not None:
-        state.top_up_ids.append(pending.top_up_id)
-    if pending.block is not None:
-        close_block(store, state.open_blocks[pending.block])
-
-
-def deposit(store: Store, change: PoolChange, allotment: Allotment) -> None:
-    """Stores a deposit that the peer holds already."""
-    hold(store, change, allotment)
-    release(store)
-
-
-def discard(store: Store) -> None:
-    """The peer never stored the pending deposit, and now never will."""
-    state = store.state
-    for lane, lane_state in state.lanes.items():
-        erased = store.erase(lane, lane_state.tail, lane_state.stored)
-        lane_state.holes -= lane_state.stored - lane_state.tail - erased
-        lane_state.stored = lane_state.tail
-    if state.pending is not None and state.pending.block is not None:
-        report = state.open_blocks[state.pending.block]
-        report.lost_bits += report.key_bits + report.salvaged_bits - report.net_bits
-        report.key_bits = report.net_bits = report.salvaged_bits = 0
-        report.outcome, report.reason = "aborted", INTERRUPTED
-    state.pending = None
-
-
 def close_block(store: Store, report: BlockReport) -> None:
     state = store.state
     state.open_blocks.pop(report.block, None)
@@ -170,9 +136,23 @@ def count_failed_tag(store: Store, zeta: float) -> None:
     store.state.zeta_sum += zeta
 
 
-def note_peer_share(store: Store, head: int) -> None:
+def note_peer_share(store: Store, head: int, run: int | None = None) -> None:
+    """The peer says how far it has handed out its share, and in which of its runs."""
     state = store.state
-    state.peer_share_head = max(state.peer_share_head, min(head, state.lanes[SHARE[state.party.peer]].stored))
+    head = min(head, state.lanes[SHARE[state.party.peer]].extent)
+    state.peer_share_head = max(state.peer_share_head, head)
+    if run is not None:
+        runs.note_seen(state, run, head)
+
+
+def limit_old_key_ids(store: Store, peer_head: int) -> None:
+    """The peer has the current secrets, so its IDs of earlier generations all lie before `peer_head`."""
+    history = store.state.secrets
+    head = store.state.lanes[SHARE[store.state.party.peer]].head
+    limits = {number: min(limit, peer_head) for number, limit in history.key_id_limits.items()}
+    history.key_id_limits = {number: limit for number, limit in limits.items() if limit > head}
+    if expired := {f"{secrets.OLD_KEY_IDS}/{number}" for number in limits if number not in history.key_id_limits}:
+        store.write_secrets({name: data for name, data in store.secret_records.items() if name not in expired})
 
 
 def set_confirmed(store: Store, confirmed: bool) -> None:

@@ -2,26 +2,28 @@
 
 import asyncio
 import math
+import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from typing import ParamSpec, TypeVar, get_args
 
 from qkdpost.common.errors import BlockAborted, PeerFault
 from qkdpost.common.kernels.bits import Bits
-from qkdpost.common.kernels.tag import HashKey
 from qkdpost.common.kernels.toeplitz import toeplitz_hash
 from qkdpost.common.link.channel import Channel
 from qkdpost.common.link.connection import Connection
 from qkdpost.common.party import Party
 from qkdpost.common.planning.block_size import Sizer, parities_per_bit, spare_tags
-from qkdpost.common.pool import policy, transactions
+from qkdpost.common.pool import policy, spans, transactions
+from qkdpost.common.pool.changes import BlockKey
 from qkdpost.common.pool.pool import Pool
-from qkdpost.common.pool.state import BlockKey, Lane, Purpose
+from qkdpost.common.pool.state import Lane, Purpose
 from qkdpost.common.protocol import commit
 from qkdpost.common.protocol.account import Account
 from qkdpost.common.protocol.evidence import Evidence
 from qkdpost.common.protocol.monitor import INPUT_STEP, Progress
 from qkdpost.common.protocol.sifted import Sifted, peer_bits
+from qkdpost.common.protocol.stretches import from_wire, to_wire
 from qkdpost.common.protocol.terms import Terms
 from qkdpost.common.reconcile.interface import Method, Task
 from qkdpost.common.records.checks import check_bits
@@ -67,7 +69,6 @@ class Block:
         terms: Terms,
         pool: Pool,
         sizer: Sizer,
-        verification_key: HashKey,
         threads: int,
         connection: Connection,
         channel: Channel,
@@ -78,10 +79,11 @@ class Block:
         self.wait_for_turn = wait_for_turn
         self.party, self.has_time_tags = pool.state.party, terms.records == "time-tags"
         self.size, self.p_x = 0, 0.5  # as Alice asks for them: in detections, and for a simulator to follow
+        self.has_input = False  # some is claimed, and would be lost with the session
         self.is_last = False  # the input ends with it
         self.progress = Progress()
         self._terms, self._pool, self._sizer = terms, pool, sizer
-        self._verification_key, self._threads = verification_key, threads
+        self._threads = threads
         self._connection, self._channel = connection, channel
         self._account, self._report, self._evidence = account, account.report, account.evidence
 
@@ -119,6 +121,7 @@ class Block:
 
     async def claim(self, stamps: Stamps) -> int:
         """Durably marks input as begun. Nothing about it may leave before. Returns the first stamp after it."""
+        self.has_input = True
         self._account.start_clock()
         next_stamp = int(stamps[-1]) + 1
         self._evidence.enter_stamps(int(stamps[0]), next_stamp)
@@ -239,14 +242,17 @@ class Block:
     async def offer_key(self, key: Bits, length: KeyLength) -> None:
         """The key first refills what the link has spent. The rest is for clients."""
         self.step("commit")
-        change, state = BlockKey(key, self._account.prepare_close(length)), self._pool.state
+        change, state = BlockKey(key, self._account.prepare_close(length), self._terms.of_key), self._pool.state
         after_closing = {lane: level - self._terms.tag_bits for lane, level in self._connection.levels().items()}
-        allotment = policy.allot_distilled(len(key), state, after_closing, self._sizer.parity_target(state))
+        for_secrets = policy.secret_bits_wanted(state, self._terms.secrets_lifetime_seconds, time.time())
+        allotment = policy.allot_distilled(
+            len(key), state, after_closing, self._sizer.parity_target(state), change.report.net_bits, for_secrets
+        )
         await commit.offer(self._pool, self._channel, change, allotment, await self.encrypted_hash(key))
 
     async def accept_key(self, key: Bits, length: KeyLength) -> None:
         self.step("commit")
-        change = BlockKey(key, self._account.prepare_close(length))
+        change = BlockKey(key, self._account.prepare_close(length), self._terms.of_key)
         deposit = await self.receive(Deposit)
         if not await self.has_hash(key, deposit.hash):
             raise BlockAborted(
@@ -257,19 +263,24 @@ class Block:
     async def _hash(self, bits: Bits) -> Bits:
         self._account.hashes += 1
         self._account.hashed_bits += len(bits)
-        return await self.compute(self._verification_key.hash, bits.data)
+        return await self.compute(self._connection.verification_key.hash, bits.data)
 
     async def _encrypt(self, bits: Bits, purpose: Purpose) -> Padded:
         """The lane of the parities pads the hashes too."""
         if purpose is Purpose.PARITIES and not self._terms.encrypts_parities:
             return Padded(data=bits.to_bytes(), bits=len(bits))
-        offset, pad = await self._connection.parities.draw(len(bits), purpose)
-        return Padded(data=(bits ^ pad).to_bytes(), bits=len(bits), pad_offset=offset)
+        places, pad = await self._connection.parities.draw_around_gaps(len(bits), purpose)
+        start, stop = (places[0][0], places[-1][1]) if places else (0, 0)
+        gaps = to_wire({Lane.PARITIES: spans.between(places, start, stop)})
+        return Padded(data=(bits ^ pad).to_bytes(), bits=len(bits), pad_offset=start, gaps=gaps)
 
     async def _decrypt(self, padded: Padded, purpose: Purpose) -> Bits:
         bits = peer_bits(padded.data, padded.bits, "parities")
         if purpose is Purpose.PARITIES and not self._terms.encrypts_parities:
             return bits
-        pad = await self._connection.parities.follow(padded.pad_offset, len(bits))
-        self._connection.parities.spend(padded.pad_offset, len(bits), purpose)
-        return bits ^ pad
+        gaps, pads = from_wire(padded.gaps).get(Lane.PARITIES, []), []
+        places = spans.between(gaps, padded.pad_offset, padded.pad_offset + len(bits) + spans.total(gaps))
+        for start, stop in spans.first(places, len(bits)):
+            pads.append(await self._connection.parities.follow(start, stop - start))
+            self._connection.parities.spend(start, stop - start, purpose)
+        return bits ^ Bits.join(pads)

@@ -1,16 +1,20 @@
-"""The one commit, by which a change enters both pools or neither. Its kinds are `PoolChange` in pool/state.py.
+"""The one commit, by which a change enters both pools or neither. Its kinds are `PoolChange` in pool/changes.py.
 
-Alice stores it as pending and says so. Bob stores it as usable and says so. Alice makes it usable. If the session
-breaks in between, the next one compares how many deposits each side has, and Alice keeps or erases hers.
+Alice stores it as pending and says so. Bob applies it and says so. Alice applies it. If the session breaks in between,
+the next one compares how many changes each side has, and Alice applies or abandons hers.
 """
+
+import os
 
 from qkdpost.common.errors import PeerFault, Refused
 from qkdpost.common.link.channel import AbortedByPeer, Channel
 from qkdpost.common.party import Party
-from qkdpost.common.pool import transactions
+from qkdpost.common.pool import changes, spans, transactions
+from qkdpost.common.pool.changes import BlockKey, Move, PoolChange, PreSharedKey
 from qkdpost.common.pool.pool import Pool
-from qkdpost.common.pool.state import Allotment, Lane, PoolChange, PoolState
-from qkdpost.common.wire.link_pb2 import Deposit, Hello, Introduction, Padded, Stored
+from qkdpost.common.pool.state import SHARE, Allotment, Lane, PoolState
+from qkdpost.common.protocol.stretches import to_wire
+from qkdpost.common.wire.link_pb2 import Deposit, Hello, Introduction, Padded, Share, Stored
 
 SPARE_DISK_BYTES = 16 * 2**20  # so that keys can still be delivered, which also writes
 
@@ -18,22 +22,30 @@ SPARE_DISK_BYTES = 16 * 2**20  # so that keys can still be delivered, which also
 async def offer(
     pool: Pool, channel: Channel, change: PoolChange, allotment: Allotment, key_hash: Padded | None = None
 ) -> None:
-    await pool.apply(transactions.hold, change, allotment)
-    await channel.send(Deposit(allotment={str(lane): bits for lane, bits in allotment.items()}, hash=key_hash))
+    change_id = int.from_bytes(os.urandom(8))
+    await pool.apply(changes.hold, change, allotment, change_id)
+    named = {} if isinstance(change, BlockKey | PreSharedKey) else change.stretches
+    allotted = {str(lane): bits for lane, bits in allotment.items()}
+    await channel.send(Deposit(allotment=allotted, hash=key_hash, stretches=to_wire(named), id=change_id))
     try:
-        await channel.receive(Stored)
+        stored = await channel.receive(Stored)
     except AbortedByPeer:
-        await pool.apply(transactions.discard)
+        await pool.apply(changes.abandon)
         raise
-    await pool.apply(transactions.release)
+    await _release(pool, stored.share)
 
 
 async def accept(pool: Pool, channel: Channel, change: PoolChange, deposit: Deposit) -> None:
     allotment = {lane: deposit.allotment.get(lane, 0) for lane in Lane}
-    if sum(allotment.values()) != len(change.key):
-        raise PeerFault("the peer's deposit does not add up to the key")
-    await pool.apply(transactions.deposit, change, allotment)
-    await channel.send(Stored())
+    bits = len(change.key) if isinstance(change, BlockKey | PreSharedKey) else 0
+    if isinstance(change, Move):
+        bits = sum(spans.total(cut) for cut in change.stretches.values())
+        if any(allotment[lane] for lane in (*change.stretches, *SHARE.values(), Lane.SECRETS)):
+            raise PeerFault("the peer moves bits to a lane that may not have them")
+    if sum(allotment.values()) != bits:
+        raise PeerFault("the peer's deposit does not add up")
+    await pool.apply(changes.apply, change, allotment, deposit.id)
+    await channel.send(Stored(share=own_share(pool.state)))
 
 
 def check_disk(pool: Pool, key_bits: int) -> None:
@@ -45,16 +57,35 @@ def check_disk(pool: Pool, key_bits: int) -> None:
 
 
 def is_behind(state: PoolState, peer: Hello | Introduction) -> bool:
-    """The peer knows of a deposit, or of input, that this side must have written down first, and has not."""
-    misses_input = state.party is Party.BOB and peer.next_stamp > state.next_stamp
-    return misses_input or peer.deposits > state.deposits + (state.pending is not None)
+    """The peer knows of a change, or of input, that this side must have written down first, and has not."""
+    if state.party is Party.BOB and peer.next_stamp > state.next_stamp:
+        return True
+    if peer.deposits == state.deposits + 1 and state.pending is not None:
+        return peer.last_change != state.pending.id
+    return peer.deposits > state.deposits or (peer.deposits == state.deposits and peer.last_change != state.last_change)
 
 
 async def resolve(pool: Pool, peer: Hello) -> None:
-    """Settles the deposit that the last session left pending."""
+    """Settles the change that the last session left pending."""
     state = pool.state
-    if is_behind(state, peer) or state.deposits > peer.deposits + peer.pending:
+    if is_behind(state, peer) or state.deposits > peer.deposits:
         raise Refused("the two pools disagree on what was committed: one was restored from an older copy")
     if state.pending is not None:
-        await pool.apply(transactions.release if peer.deposits > state.deposits else transactions.discard)
+        await (_release(pool, peer.share) if peer.deposits > state.deposits else pool.apply(changes.abandon))
         await pool.apply(transactions.close_open_blocks)
+
+
+def own_share(state: PoolState) -> Share:
+    return Share(head=state.lanes[SHARE[state.party]].head, run=state.runs[-1][0] if state.runs else None)
+
+
+def note_peer_share(pool: Pool, share: Share) -> None:
+    """It reaches the disk no later than the caller's next change."""
+    state, run = pool.state, share.run if share.HasField("run") else None
+    if share.head > (state.peer_share_head if run is None else state.peer_runs.get(run, 0)):
+        pool.apply_without_waiting(transactions.note_peer_share, share.head, run)
+
+
+async def _release(pool: Pool, peers_share: Share) -> None:
+    note_peer_share(pool, peers_share)  # a discard must spare the keys that Bob had handed out when he applied it
+    await pool.apply(changes.release)

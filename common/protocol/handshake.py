@@ -1,26 +1,33 @@
-"""From an admitted connection to one that can carry blocks. The sides compare states for free, and again with tags."""
+"""From an introduced peer to a session for blocks. The sides compare states for free, and again with tags."""
 
+import asyncio
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-from qkdpost.common.errors import PeerFault, Refused, Starved, printable
+from qkdpost.common.errors import PeerFault, Reconnect, Refused, Starved, printable
 from qkdpost.common.link.admission import Admission
 from qkdpost.common.link.channel import Channel
 from qkdpost.common.link.connection import Connection
 from qkdpost.common.party import Party
 from qkdpost.common.planning.block_size import Levels, check_tags, spare_tags
-from qkdpost.common.pool import transactions
+from qkdpost.common.pool import spans, transactions
 from qkdpost.common.pool.policy import FLOOR_TAGS
 from qkdpost.common.pool.pool import Pool
-from qkdpost.common.pool.state import RESERVE, SHARE, Lane, PoolState
-from qkdpost.common.protocol import commit, top_up
+from qkdpost.common.pool.state import RESERVE, TAGS, Allotment, Lane
+from qkdpost.common.protocol import commit
+from qkdpost.common.protocol.maintenance import Maintenance, Requests, agreed_top_up
+from qkdpost.common.protocol.stretches import from_wire, to_wire
 from qkdpost.common.protocol.terms import Terms
-from qkdpost.common.wire.link_pb2 import Hello, Introduction, Refusal
+from qkdpost.common.wire.link_pb2 import Change, Hello, Introduction, Readiness, Refusal
 
-TOP_UP_TRIES = 3  # in one run of the daemon, so that a line that keeps breaking cannot use up the floor
+FLOOR_TRIES = 3  # in one run of the daemon, so that a line that keeps breaking cannot use up the floor
 HELLO_TAGS = 2  # its own, and the slot that aligning it may skip
 MAX_BLOCK_NUMBER = 2**53
+GOODBYE_SECONDS = 1  # for Bob's last message to arrive, before he hangs up
+
+NextStep = Callable[[Levels], Awaitable[int | Allotment]]
+"""The size of the next block, or else the move that must come first. Raises Starved if there is neither."""
 
 
 @dataclass(frozen=True)
@@ -29,31 +36,36 @@ class Agreement:
 
     floor_tags: int
     """What the greeting must leave in this side's lane."""
+    requests: Requests
     round_trip_seconds: float
 
 
 class Handshake:
-    def __init__(self, terms: Terms, pool: Pool, size_block: Callable[[Levels], Awaitable[int]]) -> None:
-        """`size_block` raises Starved if the reserve cannot pay for any."""
-        self._terms, self._pool, self._size_block = terms, pool, size_block
+    def __init__(self, terms: Terms, pool: Pool, maintenance: Maintenance, next_step: NextStep) -> None:
+        self._terms, self._pool, self._maintenance, self._next_step = terms, pool, maintenance, next_step
         self._party = pool.state.party
-        self._top_up_tries: Counter[bytes] = Counter()  # by the top-up's ID
+        self._floor_tries: Counter[bytes] = Counter()  # by the ID of the top-up that waits, if one does
 
-    async def agree(self, admission: Admission, input_error: str) -> Agreement:
+    async def agree(self, admission: Admission, introduction: Introduction, input_error: str) -> Agreement:
         """Raises Refused on both sides if either cannot go on, as this one cannot if it has an `input_error`."""
-        await self._pool.apply(transactions.recover)
-        state = self._pool.state
-        own = Introduction(
+        pool = self._pool
+        await pool.apply(transactions.recover)
+        requests = await self._maintenance.requests()
+        state = pool.state
+        own = Readiness(
             terms=self._terms.stated,
-            seen={str(lane): _seen(state, lane) for lane in Lane if lane.owner is not self._party},
-            deposits=state.deposits,
             pending=state.pending is not None,
-            top_up_id=await top_up.staged_id(self._pool),
-            next_stamp=state.next_stamp,
+            top_up_id=requests.top_up_id,
+            gaps=to_wire({lane: each.gaps for lane, each in state.lanes.items()}),
+            tags_used=state.used(TAGS[self._party]),
         )
         peer = await admission.swap_message(own)
+        self._maintenance.note_handshake(requests, state.damaged_chunks, introduction)
+        if state.unconfirmed:
+            await pool.apply(transactions.set_confirmed, True)
+        if peer.gaps:
+            await pool.apply(transactions.adopt_gaps, from_wire(peer.gaps))
         try:
-            await self._check_pool_is_current(peer)
             if reason := input_error or self._terms.disagreement(peer.terms):
                 raise Refused(reason)
             floor_tags = await self._floor_tags(own, peer)
@@ -63,80 +75,103 @@ class Handshake:
         refusal = await admission.swap_message(Refusal())
         if reason := printable(refusal.reason):
             raise Starved(reason) if refusal.starved else Refused(reason)
-        return Agreement(floor_tags, await admission.measure_round_trip())
+        return Agreement(floor_tags, requests, await admission.measure_round_trip())
 
-    async def greet(self, connection: Connection, agreement: Agreement) -> Channel:
-        """Says again, under tags, all that the two sides act on. The channel has counted what that cost."""
+    async def greet(self, connection: Connection, agreement: Agreement, on_change: Callable[[], None]) -> Channel:
+        """Says again, under tags, all that the two sides act on. The channel has counted what that cost.
+
+        If the pools need a change, it makes that, calls `on_change`, and raises Reconnect.
+        """
         connection.set_floor(agreement.floor_tags)
-        pool, channel, state = self._pool, connection.open(0), self._pool.state
-        own = Hello(
-            terms=self._terms.stated,
-            deposits=state.deposits,
-            pending=state.pending is not None,
-            next_block=state.next_block,
-            next_stamp=state.next_stamp,
-            top_up_id=await top_up.staged_id(pool),
-        )
-        if agreement.floor_tags == 0:  # which only a top-up may spend
-            self._top_up_tries[own.top_up_id] += 1
+        if agreement.floor_tags < FLOOR_TAGS:
+            self._floor_tries[agreement.requests.top_up_id] += 1
+        channel = connection.open(0)
         # Bob speaks first, so Alice pays only for sessions that he knows of, and he is the one who paces them.
         if self._party is Party.BOB:
+            await channel.send(own := self._hello(agreement.requests))
+            peer = await self._hear_hello(connection, channel)
+            if change := peer.change:
+                await self._maintenance.accept(channel, own, peer)
+        else:
+            peer = await self._hear_hello(connection, channel)
+            own = self._hello(agreement.requests)
+            move = {} if agreed_top_up(own, peer) else await self._move(connection.levels())
+            change = own.change = self._maintenance.choose(own, peer, move)
             await channel.send(own)
-        peer = await channel.receive(Hello)
-        if self._party is Party.ALICE:
-            await channel.send(own)
+            if change:
+                await self._maintenance.offer(channel, own, peer, move)
+        self._floor_tries.clear()
+        if change:
+            on_change()
+            if self._party is Party.BOB:
+                await asyncio.sleep(GOODBYE_SECONDS)
+            raise Reconnect(f"the pools were changed ({Change.Name(change).lower()})")
+        connection.set_floor(FLOOR_TAGS)
+        connection.close(channel)
+        return channel
+
+    def _hello(self, requests: Requests) -> Hello:
+        state = self._pool.state
+        return Hello(
+            terms=self._terms.stated,
+            deposits=state.deposits,
+            next_block=state.next_block,
+            next_stamp=state.next_stamp,
+            last_change=state.last_change,
+            share=commit.own_share(state),
+            top_up_id=requests.top_up_id,
+            discard=requests.discard,
+        )
+
+    async def _hear_hello(self, connection: Connection, channel: Channel) -> Hello:
+        pool, peer = self._pool, await channel.receive(Hello)
         if reason := self._terms.disagreement(peer.terms):
             raise Refused(reason)
         if peer.next_block > MAX_BLOCK_NUMBER:
             raise PeerFault("the peer's block number is out of range")
         await commit.resolve(pool, peer)
-        # The pads may have read ahead into a deposit that is now discarded.
+        pool.apply_without_waiting(transactions.skip_to_block, peer.next_block)
+        commit.note_peer_share(pool, peer.share)
+        # The pads may have read ahead into a change that is now abandoned.
         await pool.apply(transactions.settle, connection.spendings())
-        await pool.apply(transactions.skip_to_block, peer.next_block)
-        if top_up_id := top_up.agreed_id(own, peer):
-            await top_up.add(pool, connection, channel, top_up_id, self._terms.detections)
-        connection.set_floor(FLOOR_TAGS)
-        connection.close(channel)
-        return channel
+        return peer
 
-    async def _check_pool_is_current(self, peer: Introduction) -> None:
-        state = self._pool.state  # as of now: clients may have taken keys meanwhile, and the peer have seen them
-        is_current = not commit.is_behind(state, peer) and all(
-            peer.seen.get(lane, 0) <= state.lanes[lane].next_unused for lane in Lane if lane.owner is self._party
-        )
-        was_confirmed = not state.unconfirmed
-        if is_current != was_confirmed:
-            await self._pool.apply(transactions.set_confirmed, is_current)
-        if not is_current:
-            raise Refused(
-                f"{self._party.title()}'s pool was restored from an older copy, so its pads would repeat; put the "
-                "newest copy back, or start a new link with `qkdpost init`, and name each old site in its "
-                "input.replaces"
-            )
+    async def _move(self, levels: Levels) -> Allotment:
+        try:
+            step = await self._next_step(levels)
+        except Starved:  # which the first block, or the next handshake, says to both sides
+            return {}
+        return {} if isinstance(step, int) else step
 
-    async def _floor_tags(self, own: Introduction, peer: Introduction) -> int:
-        """The floor exists to pay for a top-up. Half of it may go on settling a deposit, which refills it."""
-        levels, k = {lane: self._pool.state.lanes[lane].level for lane in RESERVE}, self._terms.tag_bits
+    async def _floor_tags(self, own: Readiness, peer: Readiness) -> int:
+        """The floor exists to pay for a top-up. Half of it may go on a change that refills the lanes of tags."""
+        state, k = self._pool.state, self._terms.tag_bits
+        # A peer whose messages were lost has used more of its lane than this side has seen.
+        unused = {lane: state.unused(lane) for lane in RESERVE}
+        peers = TAGS[self._party.peer]
+        unused[peers] = spans.clipped(unused[peers], peer.tags_used, state.lanes[peers].end)
+        levels: dict[Lane, int] = {lane: spans.total(each) for lane, each in unused.items()}
+
         commit.check_disk(self._pool, self._terms.detections)
-        if top_up_id := top_up.agreed_id(own, peer):
-            top_up.check_disk(self._pool, self._terms.detections)
-            if self._top_up_tries[own.top_up_id] < TOP_UP_TRIES:
+        has_tries = self._floor_tries[own.top_up_id] < FLOOR_TRIES
+        if top_up_id := agreed_top_up(own, peer):
+            self._maintenance.check_disk_for_top_up()
+            if has_tries:
                 return 0
+        may_refill = own.pending or peer.pending or self._party is Party.BOB
+        if not may_refill:  # Alice also asks whether a block could follow the greeting.
+            after_hello = levels | {lane: levels[lane] - HELLO_TAGS * k for lane in TAGS.values()}
+            may_refill = not isinstance(await self._next_step(after_hello), int)
         try:
             check_tags(levels, k, more=HELLO_TAGS)
-            if self._party is Party.ALICE:
-                await self._size_block(levels)
         except Starved:
-            if top_up_id:
+            if not has_tries:
+                work = "the top-up was being added" if top_up_id else "the tags were being refilled"
                 raise Starved(
-                    f"the connection broke {TOP_UP_TRIES} times while the top-up was being added; mend the line, and "
-                    "then restart both daemons"
+                    f"the connection broke {FLOOR_TRIES} times while {work}; mend the line, and then restart both "
+                    "daemons"
                 ) from None
-            if (own.pending or peer.pending) and spare_tags(levels, k) + FLOOR_TAGS // 2 > HELLO_TAGS:
-                return FLOOR_TAGS // 2
-            raise
+            if not may_refill or spare_tags(levels, k) + FLOOR_TAGS // 2 <= 2 * HELLO_TAGS:
+                raise
+            return FLOOR_TAGS // 2
         return FLOOR_TAGS
-
-
-def _seen(state: PoolState, lane: Lane) -> int:
-    return state.peer_share_head if lane in SHARE.values() else state.lanes[lane].next_unused

@@ -10,18 +10,19 @@ from functools import partial
 from itertools import count
 from typing import NoReturn
 
-from qkdpost.common.errors import BlockAborted, PeerFault, QkdpostError
+from qkdpost.common.errors import BlockAborted, PeerFault, QkdpostError, Reconnect
 from qkdpost.common.link.channel import Channel
 from qkdpost.common.link.connection import Connection
 from qkdpost.common.party import Party
 from qkdpost.common.planning.block_size import Levels, Sizer
 from qkdpost.common.planning.forecast import Forecaster
-from qkdpost.common.pool import transactions
+from qkdpost.common.pool import runs, transactions
 from qkdpost.common.pool.pool import Pool
-from qkdpost.common.pool.state import RESERVE, SHARE, TAGS, Lane, PoolState
-from qkdpost.common.protocol import commit, top_up
+from qkdpost.common.pool.state import RESERVE, SHARE, TAGS, Allotment, Lane, PoolState
+from qkdpost.common.protocol import commit
 from qkdpost.common.protocol.account import Account
 from qkdpost.common.protocol.block import Block, InputEnded
+from qkdpost.common.protocol.maintenance import Maintenance
 from qkdpost.common.protocol.monitor import INPUT_STEP, READY_STEP, Monitor, Progress
 from qkdpost.common.protocol.terms import Terms
 from qkdpost.common.reconcile.interface import ReconciliationFailed
@@ -34,7 +35,10 @@ Steps = Callable[[Block], Awaitable[None]]
 MAX_DEFAULT_THREADS = 8
 PATIENCE = 2  # failures in a row that bring no pause
 PAUSE_DOUBLINGS = 16  # as a tag lane goes from its peak to nothing
+FAILURES_PER_DOUBLING = 32  # of the pause, however much of the reserve is left
+MAINTENANCE_SECONDS = 2  # between two looks at what is due, while no block is under way
 MAX_HALVINGS = 20  # of a block's size, while sessions keep breaking
+GOODBYE_SECONDS = 0.1  # for the peer to close its side of the last block, before a session ends as planned
 LONG_SESSION_SECONDS = 600  # one that lasts this long does not count as broken
 
 
@@ -49,18 +53,24 @@ class _OpenBlock:
 
 class Scheduler:
     def __init__(
-        self, settings: Settings, terms: Terms, pool: Pool, monitor: Monitor, steps: Steps, chooses_bias: bool
+        self,
+        settings: Settings,
+        terms: Terms,
+        pool: Pool,
+        monitor: Monitor,
+        maintenance: Maintenance,
+        steps: Steps,
+        chooses_bias: bool,
     ) -> None:
         self.recommended_p_x: float | None = None
         self._settings, self._terms, self._pool, self._monitor = settings, terms, pool, monitor
-        self._steps, self._chooses_bias = steps, chooses_bias
+        self._maintenance, self._steps, self._chooses_bias = maintenance, steps, chooses_bias
         self._is_alice = settings.party is Party.ALICE
         hardware, rate = terms.security.imperfections.hardware(terms.detections), settings.blocks.expected_error_rate
         forecaster = Forecaster(terms.analysis, terms.costs, hardware, terms.security.key_basis)
         self._sizer = Sizer(forecaster, terms.tag_bits, terms.detections, terms.encrypts_parities, rate)
         threads = settings.compute.threads or max(1, min(MAX_DEFAULT_THREADS, (os.cpu_count() or 1) // 2))
-        verification_key = pool.secrets.verification_hash_key(terms.tag_bits)
-        self._new_block = partial(Block, terms, pool, self._sizer, verification_key, threads)
+        self._new_block = partial(Block, terms, pool, self._sizer, threads)
         self._open: list[_OpenBlock] = []  # the oldest first
         self._blocks_begun = 0
         self._sessions_since_key = 0  # only those that spent tags
@@ -72,11 +82,15 @@ class Scheduler:
         """Each session costs a tag, so they must not break in quick succession for ever."""
         return self._pause_seconds(self._sessions_since_key)
 
-    async def next_size(self, levels: Levels) -> int:
-        """The detections of the next block. Raises Starved if the reserve cannot pay for any."""
+    def note_change(self) -> None:
+        """This session changed the pools, and the last one ended for that. Neither of them broke."""
+        self._sessions_since_key = max(0, self._sessions_since_key - 2)
+
+    async def next_step(self, levels: Levels) -> int | Allotment:
+        """The detections of the next block, or the move that must come first. Raises Starved if there is neither."""
         state, halvings = self._pool.state, min(MAX_HALVINGS, max(0, self._sessions_since_key - PATIENCE))
         fixed_p_x = None if self._chooses_bias else state.p_x
-        return await asyncio.to_thread(self._sizer.size, state, levels, fixed_p_x, halvings)
+        return await asyncio.to_thread(self._sizer.next_step, state, levels, fixed_p_x, halvings)
 
     @asynccontextmanager
     async def session(self, connection: Connection) -> AsyncIterator[asyncio.TaskGroup]:
@@ -100,6 +114,8 @@ class Scheduler:
                 self._pool.apply_without_waiting(transactions.interrupt, report)
             self._pool.apply_without_waiting(transactions.settle, connection.spendings())
             self._pool.apply_without_waiting(transactions.close_open_blocks)
+            self._pool.apply_without_waiting(runs.close)
+            self._blocks_begun -= sum(bool(each.block.size) and not each.block.has_input for each in self._open)
             self._open = []
             if time.monotonic() - start > LONG_SESSION_SECONDS:
                 self._sessions_since_key = 0
@@ -107,11 +123,14 @@ class Scheduler:
     async def make_blocks(self, connection: Connection, greeting: Channel, tasks: asyncio.TaskGroup) -> NoReturn:
         """A block may be sifted while the one before it is distilled, but goes no further."""
         previous: _OpenBlock | None = None
+        tasks.create_task(self._end_idle_session_when_due())
         for number in count(self._pool.state.next_block):
             channel = connection.open(number)
             if previous is None:  # the first block pays for the greeting, so that the reports explain every bit
                 channel.messages, channel.hashed_bits = greeting.messages, greeting.hashed_bits
             await self._wait_until_due(connection, channel.has_message, previous)
+            if await self._maintenance.needs_handshake():
+                await self._end_session(connection, self._open)
             account, has_turn = Account(self._terms, channel, self._pool.state), asyncio.Event()
             wait_for_turn = partial(_take_turn, [each.closed for each in self._open], has_turn)
             block = self._new_block(connection, channel, account, wait_for_turn)
@@ -120,6 +139,18 @@ class Scheduler:
             await has_turn.wait()
             previous = current
         raise AssertionError("block numbers do not end")
+
+    async def _end_idle_session_when_due(self) -> NoReturn:
+        while True:
+            await asyncio.sleep(MAINTENANCE_SECONDS)
+            if await self._maintenance.needs_handshake() and not any(each.block.has_input for each in self._open):
+                raise Reconnect("the pools need a change")
+
+    async def _end_session(self, connection: Connection, earlier: list[_OpenBlock]) -> NoReturn:
+        for each in list(earlier):
+            await each.closed.wait()
+        await asyncio.sleep(2 * connection.round_trip_seconds + GOODBYE_SECONDS)
+        raise Reconnect("the pools need a change")
 
     async def _wait_until_due(
         self, connection: Connection, peer_began: asyncio.Event, previous: _OpenBlock | None
@@ -161,14 +192,15 @@ class Scheduler:
         """A second after a few failures in a row, and more the more of the reserve they have cost.
 
         It doubles with each sixteenth of the tags. One block may stake half the parities, so each halving of those
-        makes it 16 times as long.
+        makes it 16 times as long. Moves refill the lanes, so it also grows with the number of failures.
         """
         if failures <= PATIENCE:
             return 0
         lanes = self._pool.state.lanes
         left = {lane: max(1, lanes[lane].level) / lanes[lane].peak for lane in RESERVE}
         tags_lost = 1 - min(left[lane] for lane in TAGS.values())
-        seconds = max(2 ** (PAUSE_DOUBLINGS * tags_lost), left[Lane.PARITIES] ** -4)
+        doublings = max(PAUSE_DOUBLINGS * tags_lost, min(PAUSE_DOUBLINGS + 1, failures // FAILURES_PER_DOUBLING))
+        seconds = max(2**doublings, left[Lane.PARITIES] ** -4)
         return min(self._settings.blocks.max_backoff_seconds, seconds)
 
     async def _run(self, connection: Connection, current: _OpenBlock) -> None:
@@ -196,11 +228,14 @@ class Scheduler:
     async def _begin(self, connection: Connection, current: _OpenBlock) -> None:
         pool, block = self._pool, current.block
         commit.check_disk(pool, self._terms.detections)
-        own = Ready(top_up_id=await top_up.staged_id(pool))
+        own = Ready()
         if self._is_alice:
-            own.detections = await self.next_size(connection.levels())
+            step = await self.next_step(connection.levels())
+            if not isinstance(step, int):
+                await self._end_session(connection, self._open[: self._open.index(current)])
+            own.detections = step
             own.p_x = await self._best_p_x(own.detections) if self._chooses_bias else 0.5
-        own.share_head = pool.state.lanes[SHARE[pool.state.party]].head
+        own.share.CopyFrom(commit.own_share(pool.state))
         await block.send(own)
         block.step(READY_STEP)
         peer = await block.receive(Ready, patient=True)
@@ -208,13 +243,10 @@ class Scheduler:
         if not (1 <= alices.detections <= self._terms.detections and 0 <= alices.p_x <= 1):
             raise PeerFault("the peer asks for a block outside the terms")
         block.size, block.p_x = alices.detections, alices.p_x
-        if peer.share_head > pool.state.peer_share_head:
-            await pool.apply(transactions.note_peer_share, peer.share_head)
-        if top_up_id := top_up.agreed_id(own, peer):
-            for earlier in self._open[: self._open.index(current)]:
-                await earlier.closed.wait()
-            await top_up.add(pool, connection, current.channel, top_up_id, self._terms.detections)
         self._blocks_begun += 1
+        commit.note_peer_share(pool, peer.share)
+        if pool.state.secrets.key_id_limits:
+            pool.apply_without_waiting(transactions.limit_old_key_ids, peer.share.head)
         self._monitor.set("running")
         block.step(INPUT_STEP)
 

@@ -5,12 +5,15 @@ from typing import Literal
 
 from qkdpost.common.errors import InputError, printable
 from qkdpost.common.planning.costs import Costs, tag_length
+from qkdpost.common.pool.state import KeyTerms
 from qkdpost.common.reconcile.interface import Method
 from qkdpost.common.security.analysis import Analysis, MixedBases, PerBasis
-from qkdpost.common.security.budget import Budget
+from qkdpost.common.security.budget import Budget, zeta_of
 from qkdpost.common.security.decoy import Decoy
 from qkdpost.common.site.names import RecordKind
 from qkdpost.common.site.settings import Security, Settings
+
+DECLARED = {"source", "intensities", "intensity_probabilities", "bound", "alpha"}
 
 
 class Terms:
@@ -28,6 +31,7 @@ class Terms:
         self.encrypts_parities = security.parities == "encrypted"
         self.intensities = security.intensities
         self.method: Method | Literal["auto"] = settings.blocks.reconciliation
+        self.secrets_lifetime_seconds = settings.pool.secrets_lifetime_seconds  # Alice's decides
         self.security = security
         self.timing_epsilon, budget = 0.0, self.budget
         if records == "time-tags":
@@ -50,6 +54,11 @@ class Terms:
         if security.bound == "published":
             self.assumptions += " The bound is the published one, which can fail more often than it claims."
 
+        self.of_key: KeyTerms = (
+            {"zeta": zeta_of(self.budget.epsilon)}
+            | security.model_dump(mode="json", include=DECLARED)
+            | security.imperfections.model_dump(mode="json")
+        )
         agreed = security.model_dump(exclude={"zeta", "imperfections"}) | {"epsilon": self.budget.epsilon}
         agreed |= {f"imperfections.{name}": value for name, value in security.imperfections}
         self.stated = {f"security.{name}": str(value) for name, value in agreed.items()} | {

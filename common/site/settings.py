@@ -117,6 +117,13 @@ class PoolSettings(Section):
     time_to_live_seconds: Number = Field(
         3600, ge=0.1, le=1e9, description="How long a key taken at the other site can be fetched here, at least."
     )
+    secrets_lifetime_seconds: Number = Field(
+        86_400,
+        ge=0,
+        le=1e12,
+        description="The hash keys and other secrets are then replaced from distilled key; pre-shared ones in a 24th "
+        "of this. Alice's setting decides.",
+    )
 
 
 class TlsSection(Section):

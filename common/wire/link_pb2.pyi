@@ -9,6 +9,7 @@ from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -20,13 +21,34 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _Change:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _ChangeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Change.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    NONE: _Change.ValueType  # 0
+    TOP_UP: _Change.ValueType  # 1
+    MOVE: _Change.ValueType  # 2
+    DISCARD: _Change.ValueType  # 3
+    NEW_SECRETS: _Change.ValueType  # 4
+
+class Change(_Change, metaclass=_ChangeEnumTypeWrapper): ...
+
+NONE: Change.ValueType  # 0
+TOP_UP: Change.ValueType  # 1
+MOVE: Change.ValueType  # 2
+DISCARD: Change.ValueType  # 3
+NEW_SECRETS: Change.ValueType  # 4
+Global___Change: _TypeAlias = Change  # noqa: Y015
+
 @_typing.final
 class Frame(_message.Message):
     """A piece of one message. A frame without data is a heartbeat, which can only end the session.
 
-    The first twelve messages each way are the admission: a challenge, a proof, an Introduction, a Refusal, and eight
-    that time the line (common/link/admission.py). Every later one is an envelope (common/link/authentication.py): 8 bytes of
-    pad offset, big-endian; the tag; and a serialized PeerMessage.
+    The first fourteen messages each way are the admission (common/link/admission.py): a challenge, a proof, an Introduction,
+    whether the sender finds its pool current, a Readiness, a Refusal, and eight that time the line. Every later one is an
+    envelope (common/link/authentication.py): 8 bytes of pad offset, big-endian; the tag; and a serialized PeerMessage.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -56,7 +78,152 @@ Global___Frame: _TypeAlias = Frame  # noqa: Y015
 
 @_typing.final
 class Introduction(_message.Message):
-    """One side's settings and counters. It can only lead to a refusal."""
+    """What one side has seen of the other. It can only lead to a refusal."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class SeenEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class SeenRunsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.int
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.int = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    INSTANCE_FIELD_NUMBER: _builtins.int
+    CONNECTED_FIELD_NUMBER: _builtins.int
+    SEEN_FIELD_NUMBER: _builtins.int
+    SEEN_RUNS_FIELD_NUMBER: _builtins.int
+    RUNS_FIELD_NUMBER: _builtins.int
+    SHARE_HEAD_FIELD_NUMBER: _builtins.int
+    DEPOSITS_FIELD_NUMBER: _builtins.int
+    NEXT_STAMP_FIELD_NUMBER: _builtins.int
+    LAST_CHANGE_FIELD_NUMBER: _builtins.int
+    instance: _builtins.bytes
+    """random, and the same for as long as the process lives"""
+    connected: _builtins.bytes
+    """Alice: the instance with which she has a session, if any"""
+    share_head: _builtins.int
+    deposits: _builtins.int
+    next_stamp: _builtins.int
+    last_change: _builtins.int
+    @_builtins.property
+    def seen(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """how far this side has seen the peer get in each of the peer's lanes"""
+
+    @_builtins.property
+    def seen_runs(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
+        """and in each of its runs (common/pool/runs.py)"""
+
+    @_builtins.property
+    def runs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Run]:
+        """this side's own"""
+
+    def __init__(
+        self,
+        *,
+        instance: _builtins.bytes = ...,
+        connected: _builtins.bytes = ...,
+        seen: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        seen_runs: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
+        runs: _abc.Iterable[Global___Run] | None = ...,
+        share_head: _builtins.int = ...,
+        deposits: _builtins.int = ...,
+        next_stamp: _builtins.int = ...,
+        last_change: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["connected", b"connected", "deposits", b"deposits", "instance", b"instance", "last_change", b"last_change", "next_stamp", b"next_stamp", "runs", b"runs", "seen", b"seen", "seen_runs", b"seen_runs", "share_head", b"share_head"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Introduction: _TypeAlias = Introduction  # noqa: Y015
+
+@_typing.final
+class Share(_message.Message):
+    """How far the sender has handed out its share."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HEAD_FIELD_NUMBER: _builtins.int
+    RUN_FIELD_NUMBER: _builtins.int
+    head: _builtins.int
+    run: _builtins.int
+    """the last in which it has handed out key"""
+    def __init__(
+        self,
+        *,
+        head: _builtins.int = ...,
+        run: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_run", b"_run", "run", b"run"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_run", b"_run", "head", b"head", "run", b"run"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__run: _TypeAlias = _typing.Literal["run"]  # noqa: Y015
+    _WhichOneofArgType__run: _TypeAlias = _typing.Literal["_run", b"_run"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__run) -> _WhichOneofReturnType__run | None: ...
+
+Global___Share: _TypeAlias = Share  # noqa: Y015
+
+@_typing.final
+class Run(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NUMBER_FIELD_NUMBER: _builtins.int
+    START_FIELD_NUMBER: _builtins.int
+    number: _builtins.int
+    start: _builtins.int
+    def __init__(
+        self,
+        *,
+        number: _builtins.int = ...,
+        start: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["number", b"number", "start", b"start"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Run: _TypeAlias = Run  # noqa: Y015
+
+@_typing.final
+class Readiness(_message.Message):
+    """Whether a session can be paid for. It can only lead to a refusal, or to the loss of bits."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -80,61 +247,65 @@ class Introduction(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-    @_typing.final
-    class SeenEntry(_message.Message):
-        DESCRIPTOR: _descriptor.Descriptor
-
-        KEY_FIELD_NUMBER: _builtins.int
-        VALUE_FIELD_NUMBER: _builtins.int
-        key: _builtins.str
-        value: _builtins.int
-        def __init__(
-            self,
-            *,
-            key: _builtins.str = ...,
-            value: _builtins.int = ...,
-        ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
-        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-        def WhichOneof(self, oneof_group: _Never) -> None: ...
-
     TERMS_FIELD_NUMBER: _builtins.int
-    SEEN_FIELD_NUMBER: _builtins.int
-    DEPOSITS_FIELD_NUMBER: _builtins.int
     PENDING_FIELD_NUMBER: _builtins.int
     TOP_UP_ID_FIELD_NUMBER: _builtins.int
-    NEXT_STAMP_FIELD_NUMBER: _builtins.int
-    deposits: _builtins.int
+    GAPS_FIELD_NUMBER: _builtins.int
+    TAGS_USED_FIELD_NUMBER: _builtins.int
     pending: _builtins.bool
+    """a change is stored, and waits for the peer's word"""
     top_up_id: _builtins.bytes
-    next_stamp: _builtins.int
+    tags_used: _builtins.int
+    """of this side's own lane"""
     @_builtins.property
     def terms(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """the settings that must be equal"""
 
     @_builtins.property
-    def seen(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
-        """how far this side has seen the peer get in each of the peer's lanes"""
+    def gaps(self) -> _containers.RepeatedCompositeFieldContainer[Global___Stretch]:
+        """bits that are damaged or discarded here"""
 
     def __init__(
         self,
         *,
         terms: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
-        seen: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
-        deposits: _builtins.int = ...,
         pending: _builtins.bool = ...,
         top_up_id: _builtins.bytes = ...,
-        next_stamp: _builtins.int = ...,
+        gaps: _abc.Iterable[Global___Stretch] | None = ...,
+        tags_used: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deposits", b"deposits", "next_stamp", b"next_stamp", "pending", b"pending", "seen", b"seen", "terms", b"terms", "top_up_id", b"top_up_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps", "pending", b"pending", "tags_used", b"tags_used", "terms", b"terms", "top_up_id", b"top_up_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Introduction: _TypeAlias = Introduction  # noqa: Y015
+Global___Readiness: _TypeAlias = Readiness  # noqa: Y015
+
+@_typing.final
+class Stretch(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LANE_FIELD_NUMBER: _builtins.int
+    START_FIELD_NUMBER: _builtins.int
+    STOP_FIELD_NUMBER: _builtins.int
+    lane: _builtins.str
+    start: _builtins.int
+    stop: _builtins.int
+    def __init__(
+        self,
+        *,
+        lane: _builtins.str = ...,
+        start: _builtins.int = ...,
+        stop: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["lane", b"lane", "start", b"start", "stop", b"stop"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Stretch: _TypeAlias = Stretch  # noqa: Y015
 
 @_typing.final
 class Refusal(_message.Message):
@@ -245,7 +416,7 @@ Global___PeerMessage: _TypeAlias = PeerMessage  # noqa: Y015
 
 @_typing.final
 class Hello(_message.Message):
-    """Both, once a session."""
+    """Both, once a session. Alice answers when she has settled her pending change."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -271,34 +442,46 @@ class Hello(_message.Message):
 
     TERMS_FIELD_NUMBER: _builtins.int
     DEPOSITS_FIELD_NUMBER: _builtins.int
-    PENDING_FIELD_NUMBER: _builtins.int
+    SHARE_FIELD_NUMBER: _builtins.int
     NEXT_BLOCK_FIELD_NUMBER: _builtins.int
     NEXT_STAMP_FIELD_NUMBER: _builtins.int
     TOP_UP_ID_FIELD_NUMBER: _builtins.int
+    DISCARD_FIELD_NUMBER: _builtins.int
+    CHANGE_FIELD_NUMBER: _builtins.int
+    LAST_CHANGE_FIELD_NUMBER: _builtins.int
     deposits: _builtins.int
-    """how many deposits are usable here"""
-    pending: _builtins.bool
-    """one more is stored, and waits for the peer's word"""
+    """how many changes this pool has applied"""
     next_block: _builtins.int
     next_stamp: _builtins.int
     """input before this has been begun, and is never used again"""
     top_up_id: _builtins.bytes
     """fresh pre-shared key that waits to be added"""
+    discard: _builtins.bool
+    """this site's operator asks to discard the weaker key"""
+    change: Global___Change.ValueType
+    """Alice only: a Deposit of this kind follows, and then the session ends"""
+    last_change: _builtins.int
+    """the ID of the last change that this pool has applied"""
     @_builtins.property
     def terms(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]: ...
+    @_builtins.property
+    def share(self) -> Global___Share: ...
     def __init__(
         self,
         *,
         terms: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
         deposits: _builtins.int = ...,
-        pending: _builtins.bool = ...,
+        share: Global___Share | None = ...,
         next_block: _builtins.int = ...,
         next_stamp: _builtins.int = ...,
         top_up_id: _builtins.bytes = ...,
+        discard: _builtins.bool = ...,
+        change: Global___Change.ValueType = ...,
+        last_change: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["share", b"share"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deposits", b"deposits", "next_block", b"next_block", "next_stamp", b"next_stamp", "pending", b"pending", "terms", b"terms", "top_up_id", b"top_up_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["change", b"change", "deposits", b"deposits", "discard", b"discard", "last_change", b"last_change", "next_block", b"next_block", "next_stamp", b"next_stamp", "share", b"share", "terms", b"terms", "top_up_id", b"top_up_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -310,28 +493,25 @@ class Ready(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    SHARE_HEAD_FIELD_NUMBER: _builtins.int
+    SHARE_FIELD_NUMBER: _builtins.int
     DETECTIONS_FIELD_NUMBER: _builtins.int
     P_X_FIELD_NUMBER: _builtins.int
-    TOP_UP_ID_FIELD_NUMBER: _builtins.int
-    share_head: _builtins.int
-    """this side has handed out its share up to here"""
     detections: _builtins.int
     """Alice only: the block's size"""
     p_x: _builtins.float
     """Alice only: the bias, for a simulator to follow"""
-    top_up_id: _builtins.bytes
+    @_builtins.property
+    def share(self) -> Global___Share: ...
     def __init__(
         self,
         *,
-        share_head: _builtins.int = ...,
+        share: Global___Share | None = ...,
         detections: _builtins.int = ...,
         p_x: _builtins.float = ...,
-        top_up_id: _builtins.bytes = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["share", b"share"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["detections", b"detections", "p_x", b"p_x", "share_head", b"share_head", "top_up_id", b"top_up_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detections", b"detections", "p_x", b"p_x", "share", b"share"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -505,20 +685,26 @@ class Padded(_message.Message):
     DATA_FIELD_NUMBER: _builtins.int
     BITS_FIELD_NUMBER: _builtins.int
     PAD_OFFSET_FIELD_NUMBER: _builtins.int
+    GAPS_FIELD_NUMBER: _builtins.int
     data: _builtins.bytes
     bits: _builtins.int
     pad_offset: _builtins.int
     """0 where the settings send parities in the clear"""
+    @_builtins.property
+    def gaps(self) -> _containers.RepeatedCompositeFieldContainer[Global___Stretch]:
+        """that the pad steps over"""
+
     def __init__(
         self,
         *,
         data: _builtins.bytes = ...,
         bits: _builtins.int = ...,
         pad_offset: _builtins.int = ...,
+        gaps: _abc.Iterable[Global___Stretch] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bits", b"bits", "data", b"data", "pad_offset", b"pad_offset"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bits", b"bits", "data", b"data", "gaps", b"gaps", "pad_offset", b"pad_offset"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -713,7 +899,7 @@ Global___Seed: _TypeAlias = Seed  # noqa: Y015
 
 @_typing.final
 class Deposit(_message.Message):
-    """Alice: she holds the key durably."""
+    """Alice: she holds a change to both pools durably."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -739,6 +925,10 @@ class Deposit(_message.Message):
 
     ALLOTMENT_FIELD_NUMBER: _builtins.int
     HASH_FIELD_NUMBER: _builtins.int
+    STRETCHES_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    """random; it tells this change from one that a restored pool holds as pending"""
     @_builtins.property
     def allotment(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """how many of its bits go to each lane"""
@@ -747,15 +937,21 @@ class Deposit(_message.Message):
     def hash(self) -> Global___Padded:
         """of the key, so that a fault in either host cannot split the pools"""
 
+    @_builtins.property
+    def stretches(self) -> _containers.RepeatedCompositeFieldContainer[Global___Stretch]:
+        """the bits to move, to discard, or to make secrets of"""
+
     def __init__(
         self,
         *,
         allotment: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         hash: Global___Padded | None = ...,
+        stretches: _abc.Iterable[Global___Stretch] | None = ...,
+        id: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["hash", b"hash"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allotment", b"allotment", "hash", b"hash"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allotment", b"allotment", "hash", b"hash", "id", b"id", "stretches", b"stretches"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -767,12 +963,17 @@ class Stored(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    SHARE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def share(self) -> Global___Share: ...
     def __init__(
         self,
+        *,
+        share: Global___Share | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["share", b"share"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["share", b"share"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

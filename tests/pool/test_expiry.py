@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 
 from qkdpost import KeyNotFound
 from qkdpost.common.kernels.bits import Bits
-from qkdpost.common.pool import delivery, expiry, transactions
+from qkdpost.common.pool import changes, delivery, expiry, transactions
+from qkdpost.common.pool.changes import PreSharedKey
 from qkdpost.common.pool.key_id import BitRange, KeyIds
 from qkdpost.common.pool.pool import create_pools
-from qkdpost.common.pool.state import Lane, PreSharedKey, Purpose
+from qkdpost.common.pool.state import Lane, Purpose
 from qkdpost.common.pool.store import Store
 from tests.support.daemons import ALICE, BOB, eventually
 from tests.support.key_clients import Etsi, ids
@@ -24,7 +25,7 @@ def bobs_store(folder, bits):
     create_pools({BOB: folder / "state"}, 2**15, True)
     store = Store(folder / "state")
     with store.transaction():
-        transactions.deposit(store, PreSharedKey(Bits.random(bits)), {SHARE: bits})
+        changes.apply(store, PreSharedKey(Bits.random(bits)), {SHARE: bits})
     return store
 
 
@@ -35,7 +36,7 @@ def tick(store, seconds):
 
 
 def fetch(store, number):
-    return delivery._fetch(store, ["id"], [BitRange(256 * number, 256 * number + 256)], lambda *_: None)
+    return delivery._fetch(store, ["id"], [(BitRange(256 * number, 256 * number + 256), 1)], lambda *_: None, {})
 
 
 @settings(max_examples=15)
@@ -63,18 +64,17 @@ def test_a_key_lives_its_time_and_then_goes(tmp_path_factory, steps):
     assert (lane.head, lane.holes, store.state.twin_marks) == (256 * len(taken_at), 0, [])
     assert (ledger[Purpose.FETCHED], ledger[Purpose.EXPIRED]) == (256 * len(fetched), lane.head - 256 * len(fetched))
     store.close()
-    Store(store.folder).close()  # which checks the key against the state
 
 
 def test_a_pending_deposit_is_left_alone(tmp_path):
     store = bobs_store(tmp_path, 256)
     with store.transaction():
-        transactions.hold(store, PreSharedKey(Bits.random(512)), {SHARE: 512})
+        changes.hold(store, PreSharedKey(Bits.random(512)), {SHARE: 512})
         fetch(store, 2)
         for _ in range(3):
             tick(store, TTL)
         assert (store.state.lanes[SHARE].head, store.state.lanes[SHARE].holes) == (256, 256)
-        transactions.release(store)
+        changes.release(store)
         for _ in range(2):
             tick(store, TTL)
     assert (store.state.lanes[SHARE].head, store.state.ledger[Purpose.EXPIRED]) == (768, 512)
@@ -85,7 +85,7 @@ def test_the_file_stops_growing_when_keys_are_never_fetched(tmp_path):
     store, sizes = bobs_store(tmp_path, 8), []
     for _ in range(40):
         with store.transaction():
-            transactions.deposit(store, PreSharedKey(Bits.random(2**18)), {SHARE: 2**18})
+            changes.apply(store, PreSharedKey(Bits.random(2**18)), {SHARE: 2**18})
             transactions.note_peer_share(store, store.state.lanes[SHARE].tail)
             tick(store, TTL / 4)
         sizes.append(sum(path.stat().st_size for path in store.folder.iterdir()))
@@ -94,10 +94,10 @@ def test_the_file_stops_growing_when_keys_are_never_fetched(tmp_path):
 
 
 def test_an_id_finds_its_key_after_the_offset_has_wrapped():
-    key_ids, bit_range = KeyIds(bytes(32), SHARE, "a", "b"), BitRange(2**45 + 8, 2**45 + 264)
-    assert key_ids.decode(key_ids.encode(bit_range), 2**45 - 800) == bit_range
+    key_ids, bit_range = KeyIds(bytes(32), SHARE, "a", "b", True), BitRange(2**45 + 8, 2**45 + 264)
+    assert key_ids.decode(key_ids.encode(bit_range, 7), 2**45 - 800) == (bit_range, 7)
     with pytest.raises(KeyNotFound):
-        key_ids.decode(key_ids.encode(BitRange(8, 264)), 2**45 - 800)
+        key_ids.decode(key_ids.encode(BitRange(8, 264), 7), 2**45 - 800)
 
 
 def test_daemons_erase_fetched_and_expired_keys_and_count_no_time_while_stopped(make_link):

@@ -12,9 +12,9 @@ def test_new_key_first_refills_the_reserve(bits, lanes, own, other, parity_targe
     state = PoolState(party="alice", link_id="", simulated=True)
     levels = {}
     for lane, (level, spent) in zip(RESERVE, lanes, strict=True):
-        state.lanes[lane], levels[lane] = LaneState(tail=level, peak=level + spent), level
+        state.lanes[lane], levels[lane] = LaneState(tail=level, stored=level, peak=level + spent), level
     for lane, level in zip(SHARE.values(), (own, other), strict=True):
-        state.lanes[lane] = LaneState(tail=level)
+        state.lanes[lane] = LaneState(tail=level, stored=level)
     allotment = allot_distilled(bits, state, levels, parity_target)
 
     spent, for_clients = sum(spent for _, spent in lanes), sum(allotment[lane] for lane in SHARE.values())

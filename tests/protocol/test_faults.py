@@ -5,8 +5,8 @@ from functools import cache
 
 import pytest
 
-from qkdpost.common.pool import delivery, transactions
-from qkdpost.common.pool.state import SHARE, Purpose
+from qkdpost.common.pool import changes, delivery, transactions
+from qkdpost.common.pool.state import Purpose
 from qkdpost.common.protocol import commit
 from tests.protocol.schedules import quick, random_faults, single_faults
 from tests.protocol.world import ADMISSION_MESSAGES, Schedule, simulate
@@ -48,21 +48,18 @@ def claim_nothing(store, report, next_stamp):
     store.state.open_blocks[report.block] = report
 
 
-def take_and_keep(store, bits):
-    share = SHARE[store.state.party]
-    start = store.state.lanes[share].head
-    return start, store.read(share, start, start + bits)
+def take_and_keep(store, ranges):
+    pass
 
 
-def take_without_ledger_entry(store, bits, take=delivery.take_bits):
-    taken = take(store, bits)
-    store.state.ledger[Purpose.TAKEN] -= bits
-    return taken
+def take_without_ledger_entry(store, ranges, erase=delivery.erase_taken):
+    erase(store, ranges)
+    store.state.ledger[Purpose.TAKEN] -= 8
 
 
 async def always_release(pool, peer):
     if pool.state.pending is not None:
-        await pool.apply(transactions.release)
+        await pool.apply(changes.release)
 
 
 def crashes(party, event, numbers):
@@ -78,8 +75,8 @@ HELLO_LOST = Schedule({(BOB, "message", HELLO): "drop", (BOB, "sent", HELLO): "c
     [
         (transactions, "reserve", reserve_in_memory_only, [HELLO_LOST], "a pad bit of bob_tags was used twice"),
         (transactions, "claim_input", claim_nothing, [Schedule()], "a raw bit was distilled twice"),
-        (delivery, "take_bits", take_and_keep, [Schedule()], "a key was delivered twice"),
-        (delivery, "take_bits", take_without_ledger_entry, [Schedule()], "alice's ledger does not add up"),
+        (delivery, "erase_taken", take_and_keep, [Schedule()], "a key was delivered twice"),
+        (delivery, "erase_taken", take_without_ledger_entry, [Schedule()], "alice's ledger does not add up"),
         (
             commit,
             "resolve",

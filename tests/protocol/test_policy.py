@@ -10,8 +10,8 @@ from qkdpost.common.party import Party
 from qkdpost.common.pool import delivery, top_up
 from qkdpost.common.pool.pool import Pool, create_pools
 from qkdpost.common.pool.state import Purpose
-from qkdpost.common.protocol import handshake
-from qkdpost.common.wire.link_pb2 import Hello, Introduction
+from qkdpost.common.protocol import handshake, maintenance
+from qkdpost.common.wire.link_pb2 import Hello, Readiness
 from tests.protocol.world import ADMISSION_MESSAGES, Schedule, World, simulate
 from tests.support.daemons import ALICE, BOB
 
@@ -248,7 +248,7 @@ async def test_the_blocks_after_a_top_up_still_repay_the_reserve(world):
     assert world.status(ALICE).available_bits <= sum(report.net_bits for report in world.reports()) + 1000
 
 
-@pytest.mark.parametrize("message", [Introduction, Hello])
+@pytest.mark.parametrize("message", [Readiness, Hello])
 @pytest.mark.parametrize("replaced", [False, True])
 def test_a_top_up_that_changes_after_it_was_agreed_splits_no_pools_and_stops_no_daemon(monkeypatch, message, replaced):
     async def script(world):
@@ -256,14 +256,14 @@ def test_a_top_up_that_changes_after_it_was_agreed_splits_no_pools_and_stops_no_
         top_up.create(other, 2**15, staged.parent)
         changes = []
 
-        def agreed_id(own, peer, real=handshake.top_up.agreed_id):
+        def agreed_id(own, peer, real=maintenance.agreed_top_up):
             if isinstance(own, message) and not changes:
                 changes.append(staged.unlink())
                 if replaced:
                     top_up.stage(other, staged.parent)
             return real(own, peer)
 
-        monkeypatch.setattr(handshake.top_up, "agreed_id", agreed_id)
+        monkeypatch.setattr(handshake, "agreed_top_up", agreed_id)
         await world.until(lambda status: status.blocks_committed >= 1)
         assert changes and [process.pool.state.top_up_ids for process in world.processes.values()] == [[], []]
 

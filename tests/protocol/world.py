@@ -40,7 +40,7 @@ from tests.protocol.auditor import Auditor
 from tests.protocol.clock import VirtualLoop
 from tests.support.daemons import ALICE, merged
 
-ADMISSION_MESSAGES = 4 + 2 * admission.PROBES
+ADMISSION_MESSAGES = 6 + 2 * admission.PROBES
 LATENCY_SECONDS = 0.001
 CLIENT_SECONDS = 0.004
 KEY_BITS = 64
@@ -261,7 +261,7 @@ class World:
         self.configure(**schedule.settings)
         terms = Terms(self.settings[ALICE], schedule.records)
         self.auditor = Auditor(terms.tag_bits, terms.encrypts_parities)
-        self.admission_messages = 4 + 2 * admission.PROBES
+        self.admission_messages = 6 + 2 * admission.PROBES
         self.events = Counter()
         self.struck = []
         self.recorded = []

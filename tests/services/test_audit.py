@@ -7,9 +7,10 @@ import pytest
 
 from qkdpost.common.errors import KeyRefused
 from qkdpost.common.kernels.bits import Bits
-from qkdpost.common.pool import transactions
+from qkdpost.common.pool import changes
+from qkdpost.common.pool.changes import PreSharedKey
 from qkdpost.common.pool.pool import create_pools, open_pool
-from qkdpost.common.pool.state import Lane, PreSharedKey
+from qkdpost.common.pool.state import Lane
 from qkdpost.common.services.access import Caller
 from qkdpost.common.services.audit import FIELDS, AuditLog, read_audit_log
 from qkdpost.common.services.key_delivery import KeyDelivery
@@ -52,7 +53,7 @@ def test_a_torn_line_costs_no_other(tmp_path):
 async def test_no_key_is_spent_while_the_log_cannot_be_written(tmp_path):
     create_pools({ALICE: tmp_path / "state"}, 2**15, True)
     pool = open_pool(tmp_path / "state", ALICE, True)
-    await pool.apply(transactions.deposit, PreSharedKey(Bits.random(256)), {Lane.ALICE_SHARE: 256})
+    await pool.apply(changes.apply, PreSharedKey(Bits.random(256)), {Lane.ALICE_SHARE: 256})
     audit, caller = AuditLog(pool.folder, MAX_BYTES), Caller("a", "1", 0, ())
     delivery = KeyDelivery(pool, Service(address="127.0.0.1:1", peer_sae_id="b"), audit)
     shutil.rmtree(pool.folder / "audit")

@@ -73,7 +73,7 @@ def test_a_link_that_keeps_failing_says_one_thing():
 def test_warnings():
     state = PoolState(party=Party.BOB, link_id="", simulated=False)
     assert warnings_of(state, [BlockReport(block=1, warnings=["old"]), BlockReport(block=2)]) == []
-    state.unconfirmed, state.lanes[Lane.BOB_TAGS] = True, LaneState(head=800, tail=1000, peak=1000)
+    state.unconfirmed, state.lanes[Lane.BOB_TAGS] = True, LaneState(head=800, tail=1000, stored=1000, peak=1000)
     block, copied, low = warnings_of(state, [BlockReport(block=2, warnings=["biased"])])
     assert (block, "copied" in copied, "top-up" in low) == ("block 2: biased", True, True)
 
