@@ -14,13 +14,13 @@ from tempfile import TemporaryDirectory
 
 from qkdpost.client import Client
 from qkdpost.common.errors import InputError, QkdpostError, Unreachable
-from qkdpost.common.files import erase_file
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.party import Party
 from qkdpost.common.planning.block_size import parity_reserve
 from qkdpost.common.pool.policy import TAG_LANE_TARGET_BITS
+from qkdpost.common.pool.rebuild import erase_database
 from qkdpost.common.pool.state import SHARE
-from qkdpost.common.pool.store import DATABASE, Store
+from qkdpost.common.pool.store import Store
 from qkdpost.common.reports import BlockReport, Status
 from qkdpost.common.site.provision import LOOPBACK, PORT_COUNT, RawSettings, provision
 
@@ -79,7 +79,7 @@ def run_link(
         folder = Path(name)
         sites = provision(folder, merged, ports=free_ports(), pre_shared_bits=pre_shared_bits)
         for party in Party:
-            cleanup.callback(erase_file, folder / party / "state" / DATABASE)
+            cleanup.callback(erase_database, folder / party / "state")
         with ExitStack() as stack:
             daemons = [stack.enter_context(daemon_process(party, sites[party].config, program)) for party in Party]
             clients = {party: stack.enter_context(Client.from_config(sites[party].config)) for party in Party}

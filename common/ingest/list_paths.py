@@ -19,7 +19,7 @@ from qkdpost.common.errors import InputError, StoreError
 from qkdpost.common.ingest.database import DATABASE, FOLDER, InputDatabase
 from qkdpost.common.ingest.fingerprint_file import Row, connect, locked, read_rows
 from qkdpost.common.ingest.other_links import COPY, NAME, OtherLinks
-from qkdpost.common.pool.store import LINK
+from qkdpost.common.pool.state_folder import LINK
 from qkdpost.common.site.inputs import FileInput, FolderInput, HardwareInput, PipeInput
 from qkdpost.common.site.settings import Settings
 

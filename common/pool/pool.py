@@ -39,10 +39,7 @@ class Pool:
         """Takes over `store`, which `close` closes."""
         self._store, self.folder = store, store.folder
         try:
-            with store.transaction():
-                transactions.recover(store)
-                runs.close(store)
-            self.reports: deque[BlockReport] = deque(store.reports(), maxlen=REPORTS_KEPT)
+            self.reports: deque[BlockReport] = deque(store.run(_start), maxlen=REPORTS_KEPT)
         except BaseException:
             store.close()
             raise
@@ -54,6 +51,10 @@ class Pool:
         self._writer: asyncio.Task[None] | None = None
         self._changed = asyncio.Event()
 
+    def why_no_key(self) -> str:
+        """To follow "gave no key". It is empty if the last block's report was lost to damage."""
+        return f": {self.reports[-1].reason}" if self.reports and self.reports[-1].outcome != "key" else ""
+
     def free_bytes(self) -> int:
         return shutil.disk_usage(self.folder).free
 
@@ -61,7 +62,7 @@ class Pool:
         """Queues a change at once; it is made even if the caller is cancelled.
 
         A change may raise KeyRefused or Overtaken only before it alters anything: those that wait together share
-        one commit.
+        one commit. If that meets a damaged file, they are all made again on the rebuilt one.
         """
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         self._queue.append((lambda: change(self._store, *args, **kwargs), future))
@@ -108,16 +109,28 @@ class Pool:
             self._changed = asyncio.Event()
 
     def _commit(self, batch: list[Callable[[], Any]]) -> tuple[list[Any], PoolState, list[BlockReport]]:
-        results = []
-        with self._store.transaction():
+        def run_batch(store: Store) -> tuple[list[Any], list[BlockReport]]:
+            results, closed_before = [], _blocks_closed(store.state)
             for change in batch:
                 try:
                     results.append(change())
                 except (KeyRefused, changes.Overtaken) as refusal:
                     results.append(refusal)
-        state = PoolState.model_validate_json(self._store.state.model_dump_json())
-        closed = state.blocks_committed + state.blocks_aborted - self.state.blocks_committed - self.state.blocks_aborted
-        return results, state, self._store.reports(closed) if closed else []
+            closed = _blocks_closed(store.state) - closed_before
+            return results, store.reports(closed) if closed else []
+
+        results, reports = self._store.run(run_batch)
+        return results, PoolState.model_validate_json(self._store.state.model_dump_json()), reports
+
+
+def _start(store: Store) -> list[BlockReport]:
+    transactions.recover(store)
+    runs.close(store)
+    return store.reports()
+
+
+def _blocks_closed(state: PoolState) -> int:
+    return state.blocks_committed + state.blocks_aborted
 
 
 def open_pool(folder: Path, party: Party, simulated: bool) -> Pool:

@@ -164,6 +164,7 @@ class PoolState(BaseModel):
     p_x: float | None = None
 
     generation: int = 0  # counts transactions
+    secrets_written: int = 0  # the last of them that wrote the secrets
     seal: str = ""  # the identity of the folder, which changes if it is copied
     unconfirmed: bool = False  # the folder was copied, and the peer has not yet said that it is up to date
     runs: list[tuple[int, int]] = []  # see runs.py

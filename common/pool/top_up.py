@@ -14,7 +14,7 @@ from qkdpost.common.files import erase_file, os_errors, write_private
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.pool.changes import PreSharedKey
 from qkdpost.common.pool.policy import MAX_PRE_SHARED_BITS, MIN_PRE_SHARED_BITS
-from qkdpost.common.pool.store import LINK
+from qkdpost.common.pool.state_folder import LINK
 
 MAGIC = b"qkdpost top-up 1\n"
 ID_BYTES = 16

@@ -168,7 +168,7 @@ class Scheduler:
             await _first(previous.closed.wait, *or_when_alice_does)
         aborts = self._pool.state.aborts_in_a_row
         if pause := self._pause_seconds(aborts):
-            self._monitor.set("backing_off", f"{aborts} blocks in a row gave no key: {self._pool.reports[-1].reason}")
+            self._monitor.set("backing_off", f"{aborts} blocks in a row gave no key{self._pool.why_no_key()}")
             await _first(lambda: asyncio.sleep(pause), *or_when_alice_does)
         if not self._has_room(self._pool.state) and not peer_began.is_set():
             self._monitor.set("pool_full", "the pool is full; the link goes on when clients take key")

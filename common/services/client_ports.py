@@ -11,6 +11,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from qkdpost.common.link.client_port import serving_clients
 from qkdpost.common.link.endpoints import AddService
+from qkdpost.common.pool.disk_check import check_daily
 from qkdpost.common.pool.expiry import expire_keys
 from qkdpost.common.protocol.node import Node
 from qkdpost.common.services.access import Access
@@ -35,6 +36,7 @@ async def open_client_ports(
         stack.callback(pool.apply_without_waiting, lambda _: audit.close())  # after the deliveries that still wait
         delivery = KeyDelivery(pool, service, audit)
         stack.callback(asyncio.create_task(expire_keys(pool, node.settings.pool.time_to_live_seconds)).cancel)
+        stack.callback(asyncio.create_task(check_daily(pool)).cancel)
 
         if service.etsi_address is not None:
             https = HttpsListener(service.files, service.max_connections, service.idle_seconds)

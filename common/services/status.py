@@ -60,7 +60,7 @@ def _link_status(node: Node) -> Status:
         reason = node.source.trouble() or reason
     elif link_state == "running" and state.aborts_in_a_row:
         blocks = "the last block" if state.aborts_in_a_row == 1 else f"{state.aborts_in_a_row} blocks in a row"
-        reason = f"{blocks} gave no key: {node.pool.reports[-1].reason}"
+        reason = f"{blocks} gave no key{node.pool.why_no_key()}"
     headline, severity = headline_of(link_state, state.aborts_in_a_row)
     newest = list(node.pool.reports)[-(RATE_BLOCKS + 1) :]
     tags = min((state.lanes[lane] for lane in TAGS.values()), key=lambda lane: lane.level)

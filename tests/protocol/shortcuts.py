@@ -6,7 +6,7 @@ from types import SimpleNamespace
 from qkdpost.alice import strategy
 from qkdpost.common.link import admission
 from qkdpost.common.planning import costs
-from qkdpost.common.pool import store
+from qkdpost.common.pool import file_format, store
 from qkdpost.common.pool.state import RESERVE
 from qkdpost.common.protocol import block, evidence
 from qkdpost.common.reconcile import sample
@@ -53,8 +53,8 @@ def forecast_inputs(now, sifted, costs):
 
 CHANGES = [
     (admission, "PROBES", 1),
-    (store, "CHUNK_BYTES", CHUNK_BYTES),
-    (store, "CHUNK_BITS", 8 * CHUNK_BYTES),
+    *((module, "CHUNK_BYTES", CHUNK_BYTES) for module in (file_format, store)),
+    *((module, "CHUNK_BITS", 8 * CHUNK_BYTES) for module in (file_format, store)),
     (strategy, "os", SimpleNamespace(urandom=bytes)),  # the same public shuffle in every block
     remembered(sample, "_parities", lambda bits, sets, seed: (value(bits), tuple(sets), seed)),
     remembered(SimulatedBob, "batch", lambda bob, *rest: (bob._link, *rest)),
