@@ -66,7 +66,8 @@ class Overtaken(LinkError):
     """The bits that a change names were used or found damaged meanwhile. Nothing of the change was stored."""
 
 
-def hold(store: Store, change: PoolChange, allotment: Allotment, change_id: int = 0) -> None:
+def hold(store: Store, change: PoolChange, allotment: Allotment, change_id: int = 0) -> Stretches:
+    """Returns the stretches to name to the peer."""
     state = store.state
     if state.pending is not None:
         raise AssertionError("only one change can be pending")
@@ -89,12 +90,15 @@ def hold(store: Store, change: PoolChange, allotment: Allotment, change_id: int 
             state.pending = Pending(kind="move")
         case Discard(stretches):
             own = SHARE[state.party]  # at once: the peer erases these before this side hears of it
-            transactions.make_gaps(store, {own: stretches.get(own, [])}, Purpose.DISCARDED)
-            state.pending = Pending(kind="discard", stretches=stretches)
+            # A client may have taken some of them meanwhile, and the peer must keep those.
+            not_taken = [part for span in stretches.get(own, []) for part in state.lanes[own].intact(*span)]
+            transactions.make_gaps(store, {own: not_taken}, Purpose.DISCARDED)
+            state.pending = Pending(kind="discard", stretches=stretches | {own: not_taken})
         case NewSecrets(stretches):
             store.write_secrets(store.secret_records | {secrets.PENDING: _read_unused(store, stretches).to_bytes()})
             state.pending = Pending(kind="secrets")
     state.pending.id = change_id
+    return change.stretches if isinstance(change, Move | NewSecrets) else state.pending.stretches
 
 
 def release(store: Store) -> None:

@@ -23,8 +23,7 @@ async def offer(
     pool: Pool, channel: Channel, change: PoolChange, allotment: Allotment, key_hash: Padded | None = None
 ) -> None:
     change_id = int.from_bytes(os.urandom(8))
-    await pool.apply(changes.hold, change, allotment, change_id)
-    named = {} if isinstance(change, BlockKey | PreSharedKey) else change.stretches
+    named = await pool.apply(changes.hold, change, allotment, change_id)
     allotted = {str(lane): bits for lane, bits in allotment.items()}
     await channel.send(Deposit(allotment=allotted, hash=key_hash, stretches=to_wire(named), id=change_id))
     try:
