@@ -73,6 +73,13 @@ simulate: setup
 fuzz: setup
 	$(BIN)/python -m tests.protocol.long_runs fuzz 4000
 
+.PHONY: model model-deep
+model:
+	$(PYTHON) tests/model/check.py
+
+model-deep:
+	$(PYTHON) tests/model/check.py --deep
+
 .PHONY: attacks
 attacks: setup
 	$(BIN)/python -m tests.attacks
