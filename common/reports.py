@@ -116,6 +116,11 @@ class Status(BaseModel):
     epsilon: float = Field(description="The target ε of a block.")
     zeta: float = Field(description="The target ζ of a block.")
     zeta_sum: float = Field(description="The sum of ζ over every block and failed tag of the link.")
+    weaker_bits: int = Field(
+        0, description="The part of `available_bits` that was made under weaker security settings than the present."
+    )
+    pool_zeta: float = Field(0, description="The largest target ζ under which key for clients was made; 0 if none.")
+    secrets_generation: int = Field(0, description="Grows by one whenever the secrets are replaced.")
     ledger: dict[str, int] = Field(description="Bits that came into the pool, and bits that left it, by purpose.")
     link_address: str = Field(description="Where Alice listens, or Bob dials.")
     version: str = Field(description="Of qkdpost.")

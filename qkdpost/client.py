@@ -119,4 +119,4 @@ def _fields(message: Message) -> dict[str, Any]:
 
 
 def _keys(reply: wire.Keys) -> list[Key]:
-    return [Key(key.key_id, key.key, key.simulated) for key in reply.keys]
+    return [Key(key.key_id, key.key, key.simulated, key.weaker) for key in reply.keys]

@@ -1,7 +1,11 @@
 """Whether key that was made under earlier settings is weaker than the present ones promise."""
 
+from pathlib import Path
+
+from qkdpost.common.files import os_errors
 from qkdpost.common.pool import spans
-from qkdpost.common.pool.state import KeyTerms, Lane, MadeUnder, PoolState
+from qkdpost.common.pool.state import SHARE, KeyTerms, Lane, MadeUnder, PoolState
+from qkdpost.common.pool.store import LINK
 
 DISCARD_REQUEST = "discard"  # an empty file in the state folder, until both sites have discarded their weaker key
 
@@ -30,6 +34,24 @@ def weaker_spans(state: PoolState, now: KeyTerms) -> dict[Lane, spans.Spans]:
     return {
         lane: [part for unused in state.unused(lane) for part in spans.clipped(found[lane], *unused)] for lane in Lane
     }
+
+
+def largest_zeta(state: PoolState) -> float:
+    """Among the terms of the key that waits for clients."""
+    zetas = [
+        _number(each.terms.get("zeta"), 0)
+        for each in state.made_under
+        for lane in SHARE.values()
+        if any(spans.clipped(each.spans.get(lane, []), *unused) for unused in state.unused(lane))
+    ]
+    return max(zetas, default=0)
+
+
+def request_discard(state_dir: Path) -> Path:
+    with os_errors(f"cannot use the key pool in {state_dir}"):
+        (state_dir / LINK).stat()
+        (state_dir / DISCARD_REQUEST).touch(mode=0o600)
+    return state_dir / DISCARD_REQUEST
 
 
 def _is_weaker(name: str, made: object, now: object) -> bool:

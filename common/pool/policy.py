@@ -10,7 +10,7 @@ FLOOR_TAGS = 32  # in each direction: enough for several sessions that add fresh
 TAG_LANE_TARGET_BITS = 2**19  # some hundreds of aborted blocks
 MIN_PRE_SHARED_BITS = 2**15
 MAX_PRE_SHARED_BITS = 2**31
-LOW_TAG_LANE_BITS = 2**16  # above the least for a block; a lane is refilled here, if the reserve is large
+LOW_TAG_LANE_BITS = 2**18  # above the least for a block; a lane is refilled here, if the reserve is large
 SHARE_STEP_BITS = 2**18  # the reserve is brought to this with clients' key, when it has next to nothing
 PRE_SHARED_LIFETIME_SHARE = 1 / 24  # secrets that someone has carried are replaced sooner
 

@@ -34,7 +34,7 @@ async def open_client_ports(
     async with AsyncExitStack() as stack:
         access, audit = Access(node.settings, certificates.note_client), AuditLog(pool.folder, service.audit_bytes)
         stack.callback(pool.apply_without_waiting, lambda _: audit.close())  # after the deliveries that still wait
-        delivery = KeyDelivery(pool, service, audit)
+        delivery = KeyDelivery(pool, service, audit, node.terms.of_key)
         stack.callback(asyncio.create_task(expire_keys(pool, node.settings.pool.time_to_live_seconds)).cancel)
         stack.callback(asyncio.create_task(check_daily(pool)).cancel)
 

@@ -80,7 +80,7 @@ class Etsi:
             "max_key_size": MAX_KEY_BITS,
             "min_key_size": 8,
             "max_SAE_ID_count": 0,
-            **self._if_simulated("status_extension"),
+            **self._marks("status_extension"),
         }
 
     async def _enc_keys(self, caller: Caller, slave: str, request: web.Request) -> Json:
@@ -119,10 +119,11 @@ class Etsi:
 
     def _container(self, keys: list[Key]) -> Json:
         listed = [{"key_ID": key.key_id, "key": b2a_base64(key.key, newline=False).decode()} for key in keys]
-        return {"keys": listed, **self._if_simulated("key_container_extension")}
+        return {"keys": listed, **self._marks("key_container_extension", any(key.weaker for key in keys))}
 
-    def _if_simulated(self, extension: str) -> Json:
-        return {extension: {"qkdpost_simulated": True}} if self._node.pool.state.simulated else {}
+    def _marks(self, extension: str, is_weaker: bool = False) -> Json:
+        marks = {"qkdpost_simulated": self._node.pool.state.simulated, "qkdpost_weaker": is_weaker}
+        return {extension: {name: True for name, holds in marks.items() if holds}} if any(marks.values()) else {}
 
 
 def _names_a_key(entry: object) -> bool:

@@ -7,6 +7,7 @@ from qkdpost.common.errors import InputError, NotPermitted
 from qkdpost.common.pool import delivery
 from qkdpost.common.pool.delivery import Key
 from qkdpost.common.pool.pool import Pool
+from qkdpost.common.pool.state import KeyTerms
 from qkdpost.common.services.access import Caller
 from qkdpost.common.services.audit import AuditLog
 from qkdpost.common.site.certificates import checked_sae_id
@@ -14,18 +15,18 @@ from qkdpost.common.site.settings import Service
 
 
 class KeyDelivery:
-    def __init__(self, pool: Pool, service: Service, audit: AuditLog) -> None:
-        self._pool, self._service, self._audit = pool, service, audit
+    def __init__(self, pool: Pool, service: Service, audit: AuditLog, terms: KeyTerms | None = None) -> None:
+        self._pool, self._service, self._audit, self._terms = pool, service, audit, terms
 
     async def take(self, caller: Caller, peer: str, bits: int, count: int, via: str) -> list[Key]:
         self.check_peer(caller, peer)
         audit = partial(self._log, "take", caller, peer, via)
-        return await delivery.take(self._pool, bits, count, caller.sae_id, peer, audit)
+        return await delivery.take(self._pool, bits, count, caller.sae_id, peer, audit, self._terms)
 
     async def fetch(self, caller: Caller, peer: str, key_ids: Sequence[str], via: str) -> list[Key]:
         self.check_peer(caller, peer)
         audit = partial(self._log, "fetch", caller, peer, via)
-        return await delivery.fetch(self._pool, key_ids, peer, caller.sae_id, audit)
+        return await delivery.fetch(self._pool, key_ids, peer, caller.sae_id, audit, self._terms)
 
     def check_peer(self, caller: Caller, peer: str) -> None:
         if caller.is_hardware:

@@ -56,7 +56,7 @@ class KeyPool(KeyPoolServicer):
 def _reply(keys: list[Key]) -> wire.Keys:
     reply = wire.Keys()
     for key in keys:
-        reply.keys.add(key_id=key.key_id, key=key.key, simulated=key.simulated)
+        reply.keys.add(key_id=key.key_id, key=key.key, simulated=key.simulated, weaker=key.weaker)
     return reply
 
 

@@ -28,6 +28,9 @@ STATUS_GAUGES = (
     "aborts_in_a_row",
     "epsilon",
     "zeta",
+    "weaker_bits",
+    "pool_zeta",
+    "secrets_generation",
     "p_x",
     "recommended_p_x",
 )

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from qkdpost.common.errors import printable
 from qkdpost.common.kernels import cpu
+from qkdpost.common.pool import key_terms, spans
 from qkdpost.common.pool.policy import FLOOR_TAGS
-from qkdpost.common.pool.state import SHARE, TAGS, PoolState
+from qkdpost.common.pool.state import SHARE, TAGS, KeyTerms, PoolState
 from qkdpost.common.protocol.node import Node
 from qkdpost.common.protocol.scheduler import PATIENCE
 from qkdpost.common.reports import BlockReport, LinkState, Severity, Status
@@ -62,6 +63,9 @@ def _link_status(node: Node) -> Status:
         blocks = "the last block" if state.aborts_in_a_row == 1 else f"{state.aborts_in_a_row} blocks in a row"
         reason = f"{blocks} gave no key{node.pool.why_no_key()}"
     headline, severity = headline_of(link_state, state.aborts_in_a_row)
+    weaker_bits, weaker_warnings = weaker_key(state, node.terms.of_key)
+    if weaker_bits and severity == "ok":
+        severity = "warning"
     newest = list(node.pool.reports)[-(RATE_BLOCKS + 1) :]
     tags = min((state.lanes[lane] for lane in TAGS.values()), key=lambda lane: lane.level)
     return Status(
@@ -70,7 +74,7 @@ def _link_status(node: Node) -> Status:
         headline=headline.format(peer=node.party.peer.title()),
         severity=severity,
         reason=reason,
-        warnings=warnings_of(state, newest),
+        warnings=weaker_warnings + node.warnings() + warnings_of(state, newest),
         simulated=state.simulated,
         step=progress.step,
         progress=progress.part,
@@ -90,6 +94,9 @@ def _link_status(node: Node) -> Status:
         epsilon=node.terms.budget.epsilon,
         zeta=zeta_of(node.terms.budget.epsilon),
         zeta_sum=state.zeta_sum,
+        weaker_bits=weaker_bits,
+        pool_zeta=key_terms.largest_zeta(state),
+        secrets_generation=state.secrets.generation,
         ledger={str(purpose): bits for purpose, bits in state.ledger.items()},
         link_address=node.settings.link.address,
         version=VERSION,
@@ -120,6 +127,25 @@ def warnings_of(state: PoolState, reports: Sequence[BlockReport]) -> list[str]:
     if any(state.lanes[lane].level < LOW_AUTHENTICATION * state.lanes[lane].peak for lane in TAGS.values()):
         warnings.append("the key for authentication is running low; have a `qkdpost top-up` ready")
     return warnings
+
+
+def weaker_key(state: PoolState, terms: KeyTerms) -> tuple[int, list[str]]:
+    """How many of the clients' bits are weaker than the settings promise, and the warning about all such key."""
+    if not (made := key_terms.weaker(state, terms)):
+        return 0, []
+    bits = {lane: spans.total(each) for lane, each in key_terms.weaker_spans(state, terms).items()}
+    for_clients, how = sum(bits[lane] for lane in SHARE.values()), key_terms.weakness(made[-1].terms, terms)
+    if for_clients:
+        return for_clients, [
+            f"{for_clients:,} bits for clients were made with {how}, and are still delivered; `qkdpost discard` at "
+            "either site erases them at both"
+        ]
+    if in_reserve := sum(bits.values()):
+        return 0, [
+            f"{in_reserve:,} bits of the reserve were made with {how}; the link uses them up, and `qkdpost discard` "
+            "erases those that it can spare"
+        ]
+    return 0, []
 
 
 def net_rate(reports: Sequence[BlockReport]) -> float | None:

@@ -114,19 +114,23 @@ class Key(_message.Message):
     KEY_ID_FIELD_NUMBER: _builtins.int
     KEY_FIELD_NUMBER: _builtins.int
     SIMULATED_FIELD_NUMBER: _builtins.int
+    WEAKER_FIELD_NUMBER: _builtins.int
     key_id: _builtins.str
     key: _builtins.bytes
     simulated: _builtins.bool
+    weaker: _builtins.bool
+    """made under weaker security settings than the daemon has now"""
     def __init__(
         self,
         *,
         key_id: _builtins.str = ...,
         key: _builtins.bytes = ...,
         simulated: _builtins.bool = ...,
+        weaker: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "key_id", b"key_id", "simulated", b"simulated"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "key_id", b"key_id", "simulated", b"simulated", "weaker", b"weaker"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -233,6 +237,9 @@ class Status(_message.Message):
     P_X_FIELD_NUMBER: _builtins.int
     INPUT_NOTES_FIELD_NUMBER: _builtins.int
     CERTIFICATES_FIELD_NUMBER: _builtins.int
+    WEAKER_BITS_FIELD_NUMBER: _builtins.int
+    POOL_ZETA_FIELD_NUMBER: _builtins.int
+    SECRETS_GENERATION_FIELD_NUMBER: _builtins.int
     party: _builtins.str
     state: _builtins.str
     reason: _builtins.str
@@ -265,6 +272,9 @@ class Status(_message.Message):
     version: _builtins.str
     input_kind: _builtins.str
     p_x: _builtins.float
+    weaker_bits: _builtins.int
+    pool_zeta: _builtins.float
+    secrets_generation: _builtins.int
     @_builtins.property
     def ledger(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]: ...
     @_builtins.property
@@ -317,10 +327,13 @@ class Status(_message.Message):
         p_x: _builtins.float | None = ...,
         input_notes: _abc.Iterable[_builtins.str] | None = ...,
         certificates: _abc.Iterable[Global___CertificateStatus] | None = ...,
+        weaker_bits: _builtins.int = ...,
+        pool_zeta: _builtins.float = ...,
+        secrets_generation: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_net_bits_per_second", b"_net_bits_per_second", "_p_x", b"_p_x", "_recommended_p_x", b"_recommended_p_x", "net_bits_per_second", b"net_bits_per_second", "p_x", b"p_x", "recommended_p_x", b"recommended_p_x"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_net_bits_per_second", b"_net_bits_per_second", "_p_x", b"_p_x", "_recommended_p_x", b"_recommended_p_x", "aborts_in_a_row", b"aborts_in_a_row", "authentication_bits", b"authentication_bits", "authentication_peak_bits", b"authentication_peak_bits", "available_bits", b"available_bits", "blocks_aborted", b"blocks_aborted", "blocks_committed", b"blocks_committed", "capacity_bits", b"capacity_bits", "certificates", b"certificates", "dropped_detections", b"dropped_detections", "epsilon", b"epsilon", "failed_tags", b"failed_tags", "floor_bits", b"floor_bits", "headline", b"headline", "input", b"input", "input_kind", b"input_kind", "input_notes", b"input_notes", "input_trouble", b"input_trouble", "instruction_set", b"instruction_set", "ledger", b"ledger", "link_address", b"link_address", "net_bits_per_second", b"net_bits_per_second", "p_x", b"p_x", "party", b"party", "peak_memory_bytes", b"peak_memory_bytes", "progress", b"progress", "reason", b"reason", "recommended_p_x", b"recommended_p_x", "reserve_bits", b"reserve_bits", "severity", b"severity", "simulated", b"simulated", "state", b"state", "step", b"step", "takeable_bits", b"takeable_bits", "version", b"version", "warnings", b"warnings", "zeta", b"zeta", "zeta_sum", b"zeta_sum"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_net_bits_per_second", b"_net_bits_per_second", "_p_x", b"_p_x", "_recommended_p_x", b"_recommended_p_x", "aborts_in_a_row", b"aborts_in_a_row", "authentication_bits", b"authentication_bits", "authentication_peak_bits", b"authentication_peak_bits", "available_bits", b"available_bits", "blocks_aborted", b"blocks_aborted", "blocks_committed", b"blocks_committed", "capacity_bits", b"capacity_bits", "certificates", b"certificates", "dropped_detections", b"dropped_detections", "epsilon", b"epsilon", "failed_tags", b"failed_tags", "floor_bits", b"floor_bits", "headline", b"headline", "input", b"input", "input_kind", b"input_kind", "input_notes", b"input_notes", "input_trouble", b"input_trouble", "instruction_set", b"instruction_set", "ledger", b"ledger", "link_address", b"link_address", "net_bits_per_second", b"net_bits_per_second", "p_x", b"p_x", "party", b"party", "peak_memory_bytes", b"peak_memory_bytes", "pool_zeta", b"pool_zeta", "progress", b"progress", "reason", b"reason", "recommended_p_x", b"recommended_p_x", "reserve_bits", b"reserve_bits", "secrets_generation", b"secrets_generation", "severity", b"severity", "simulated", b"simulated", "state", b"state", "step", b"step", "takeable_bits", b"takeable_bits", "version", b"version", "warnings", b"warnings", "weaker_bits", b"weaker_bits", "zeta", b"zeta", "zeta_sum", b"zeta_sum"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__net_bits_per_second: _TypeAlias = _typing.Literal["net_bits_per_second"]  # noqa: Y015
     _WhichOneofArgType__net_bits_per_second: _TypeAlias = _typing.Literal["_net_bits_per_second", b"_net_bits_per_second"]  # noqa: Y015

@@ -72,6 +72,18 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} nears its authentication floor. Have a top-up ready."
 
+      - alert: QkdWeakerKey
+        expr: qkdpost_weaker_bits > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} delivers key from weaker security settings. `qkdpost discard` erases it."
+
+      - alert: QkdPoolDamaged
+        expr: increase(qkdpost_pool_out_bits_total{purpose="damaged"}[1d]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Key was damaged on the disk of {{ $labels.instance }} or of its peer, and was skipped."
+
       - alert: QkdCertificateExpiring
         expr: (qkdpost_certificate_expiry_timestamp_seconds - time()) / 86400 < 30
         labels: {severity: warning}

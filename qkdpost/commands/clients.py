@@ -71,8 +71,10 @@ def fetch(
 def _print_key(key: qkdpost.Key, as_json: bool) -> None:
     text = base64.b64encode(key.key).decode()
     if as_json:
-        print_json({"key_id": key.key_id, "key": text, "simulated": key.simulated})
+        print_json({"key_id": key.key_id, "key": text, "simulated": key.simulated, "weaker": key.weaker})
         return
     out.print(f"key_id  {key.key_id}\nkey     {text}")
     if key.simulated:
         err.print("This key is simulated, and so not secret.")
+    if key.weaker:
+        err.print("This key was made under weaker security settings than the present ones; see `qkdpost status`.")

@@ -1,6 +1,7 @@
-"""`init`, the two daemons, and `top-up`: making a link and running it."""
+"""`init`, the two daemons, `discard` and `top-up`: making a link and running it."""
 
 import shlex
+import time
 from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from qkdpost.commands.options import Config, Json, count_option, out, print_json
+from qkdpost.commands.options import NO_KEY, Config, Json, count_option, err, out, print_json
 from qkdpost.common.errors import InputError
 from qkdpost.common.party import Party
 from qkdpost.common.site.names import RecordKind
@@ -80,6 +81,27 @@ def _run_daemon(party: Party, config: Path, parent: int | None) -> None:
     if settings.party is not party:
         raise InputError(f"{config} holds {settings.party.title()}'s settings; run `qkdpost {settings.party}` on it")
     run_until_stopped(import_module(f"qkdpost.{party}.daemon").run, settings, parent)
+
+
+def discard(
+    config: Config,
+    wait: Annotated[float, typer.Option(min=0, metavar="SECONDS", help="How long to wait for both sites.")] = 30,
+) -> None:
+    """Erase, at both sites, the key that was made under weaker security settings than the present ones."""
+    from qkdpost.common.pool import key_terms
+    from qkdpost.common.site.config_file import load_settings
+
+    request = key_terms.request_discard(load_settings(config).pool.state_dir)
+    deadline = time.monotonic() + wait
+    while request.exists():
+        if time.monotonic() > deadline:
+            err.print(
+                "Not done yet. The request stands, and is met once both daemons are connected and the open block has "
+                "ended; a restart of either ends that block. Until then the weaker key is still delivered."
+            )
+            raise typer.Exit(NO_KEY)
+        time.sleep(0.1)
+    out.print("No key for clients is weaker than the settings now. The status has the bits as `ledger.discarded`.")
 
 
 @top_up.command()

@@ -161,6 +161,8 @@ def _rows(status: Status, reports: Sequence[BlockReport]) -> list[tuple[str, str
         ),
         ("security", f"ε = {status.epsilon:.3g} and ζ = {status.zeta:.3g} a block; ζ = {status.zeta_sum:.3g} in all"),
     ]
+    if status.weaker_bits:
+        rows.append(("  weaker key", f"{status.weaker_bits:,} bits, with ζ up to {status.pool_zeta:.3g}"))
     if status.recommended_p_x is not None:
         seen = "" if status.p_x is None else f"; {status.p_x:.3f} seen"
         rows.append(("bias p_x", f"{status.recommended_p_x:.3f} recommended{seen}"))

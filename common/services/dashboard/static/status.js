@@ -23,7 +23,11 @@ const LEDGER = {
   taken: ["Keys taken", -1],
   fetched: ["Keys fetched", -1],
   expired: ["Keys expired", -1],
+  secrets: ["New secrets", -1],
+  damaged: ["Damaged", -1],
+  discarded: ["Discarded", -1],
 };
+const RARE = ["damaged", "discarded"]; // shown only once they have happened
 
 export function showStatus(status, blocks, now) {
   const party = capital(status.party);
@@ -40,6 +44,7 @@ export function showStatus(status, blocks, now) {
   showInput(status);
   showCertificates(status.certificates);
   show("ledger", Object.entries(LEDGER)
+    .filter(([purpose]) => status.ledger[purpose] || !RARE.includes(purpose))
     .map(([purpose, [name, sign]]) => pair(name, signed(sign * status.ledger[purpose]))));
   show("footer",
     `Updated at ${clock(now)} · link ${status.link_address} · qkdpost ${status.version} on ${status.instruction_set}`);
@@ -117,6 +122,7 @@ function showPool(status) {
       `▲ floor ${bits(status.floor_bits)}`, `peak ${bits(status.authentication_peak_bits)}`, status.floor_bits),
     html("dl", { class: "pairs" },
       pair("256-bit keys to take here", count(Math.floor(status.takeable_bits / 256))),
+      status.weaker_bits > 0 && pair(`Weaker key, with ζ up to ${small(status.pool_zeta)}`, bits(status.weaker_bits)),
       pair("Reserve for tags and parities", bits(status.reserve_bits))));
 }
 
