@@ -38,21 +38,24 @@ class Pad:
 
     @property
     def level(self) -> int:
-        return spans.total(self._unused())
+        lane_state = self._pool.state.lanes[self.lane]
+        return spans.total(lane_state.intact(self._position, lane_state.end))
 
-    async def draw(self, bits: int, purpose: Purpose) -> tuple[int, Bits]:
+    async def draw(self, bits: int, purpose: Purpose, may_stop_at_gap: bool = False) -> tuple[int, Bits]:
         """The next unused bits that lie together, with their offset. They are durably spent when this returns."""
         while True:
             lane_state = self._pool.state.lanes[self.lane]
-            offset = lane_state.first_fit(self._position, bits, self._slot_bits)
-            spare = spans.total(lane_state.intact(offset, lane_state.end)) - self.floor_bits - bits
+            offset = lane_state.first_fit(self._position, 1 if may_stop_at_gap else bits, self._slot_bits)
+            ahead = lane_state.intact(offset, lane_state.end)
+            spare = spans.total(ahead) - self.floor_bits - bits
             if spare < 0:
                 raise Starved(f"the lane {self.lane} is down to {self.level:,} bits")
-            if (pad := self._in_window(offset, bits)) is not None:
-                self.spend(offset, bits, purpose)
+            size = min(bits, ahead[0][1] - offset)
+            if (pad := self._in_window(offset, size)) is not None:
+                self.spend(offset, size, purpose)
                 return offset, self._masked(offset, pad)
             settlements = self._settlements
-            stop = offset + bits + min(self.stretch_bits, spare // STRETCH_DIVISOR)
+            stop = offset + size + min(self.stretch_bits, spare // STRETCH_DIVISOR)
             window = await self._pool.apply(transactions.reserve, self.lane, offset, stop)
             if settlements == self._settlements:  # a settlement in between has freed the stretch again
                 self._window_start, self._window = offset, window
@@ -61,11 +64,10 @@ class Pad:
         """For a long pad, which would waste all that lies before a gap."""
         places, pads = [], []
         while bits:
-            size = spans.total(spans.first(self._unused()[:1], bits)) or bits
-            offset, pad = await self.draw(size, purpose)
-            places.append((offset, offset + size))
+            offset, pad = await self.draw(bits, purpose, may_stop_at_gap=True)
+            places.append((offset, offset + len(pad)))
             pads.append(pad)
-            bits -= size
+            bits -= len(pad)
         return places, Bits.join(pads)
 
     async def follow(self, offset: int, bits: int) -> Bits:
@@ -97,10 +99,6 @@ class Pad:
         self._spent, self._window = Counter(), Bits.zeros(0)
         self._settlements += 1
         return spending
-
-    def _unused(self) -> spans.Spans:
-        lane_state = self._pool.state.lanes[self.lane]
-        return lane_state.intact(self._position, lane_state.end)
 
     def _masked(self, offset: int, pad: Bits) -> Bits:
         mask = shake_256(self._mask_key + offset.to_bytes(8)).digest(byte_count(len(pad)))

@@ -1,8 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qkdpost.common.pool.policy import allot_distilled, allot_pre_shared
-from qkdpost.common.pool.state import RESERVE, SHARE, LaneState, PoolState
+from qkdpost.common.pool.policy import allot_distilled, allot_pre_shared, rebalance
+from qkdpost.common.pool.state import RESERVE, SHARE, Lane, LaneState, PoolState
 
 sizes = st.integers(0, 2**22)
 
@@ -28,3 +28,21 @@ def test_new_key_first_refills_the_reserve(bits, lanes, own, other, parity_targe
 def test_no_client_gets_pre_shared_key(bits):
     allotment = allot_pre_shared(bits)
     assert (set(allotment), sum(allotment.values())) == (set(RESERVE), bits)
+
+
+@given(st.lists(st.integers(0, 2**21) | st.integers(0, 2**14), min_size=5, max_size=5), st.integers(2300, 2**19))
+def test_one_move_is_enough_and_clients_pay_last(sizes, least_parity_bits):
+    least_tag_bits, state = 72 * 56, PoolState(party="alice", link_id="", simulated=True)
+    state.lanes |= {lane: LaneState(tail=size, stored=size) for lane, size in zip(Lane, sizes, strict=False)}
+    levels, needed = dict(zip(RESERVE, sizes, strict=False)), 2 * least_tag_bits + least_parity_bits
+    move = rebalance(state, levels, least_tag_bits, least_parity_bits)
+    if move is None:
+        assert sum(sizes) < needed + least_tag_bits
+    elif move:
+        assert sum(move.values()) == 0
+        assert all(state.lanes[lane].level + bits >= 0 for lane, bits in move.items())
+        assert set(move) <= set(RESERVE) or sum(levels.values()) < needed + least_tag_bits
+        for lane in set(move) - set(RESERVE):
+            state.lanes[lane].stored += move[lane]
+        moved = {lane: levels[lane] + move.get(lane, 0) for lane in RESERVE}
+        assert rebalance(state, moved, least_tag_bits, least_parity_bits) == {}

@@ -9,30 +9,13 @@ from qkdpost import InputError, PoolTooLow
 from qkdpost.common.party import Party
 from qkdpost.common.pool import delivery, top_up
 from qkdpost.common.pool.pool import Pool, create_pools
-from qkdpost.common.pool.state import Purpose
 from qkdpost.common.protocol import handshake, maintenance
 from qkdpost.common.wire.link_pb2 import Hello, Readiness
+from tests.protocol.scripts import scripted, spent
 from tests.protocol.world import ADMISSION_MESSAGES, Schedule, World, simulate
 from tests.support.daemons import ALICE, BOB
 
 DEFAULT_SECURITY = {"epsilon": None}
-
-
-def scripted(**options):
-    """Runs the test as the script of a world, and then the auditor."""
-
-    def decorate(script):
-        def test():
-            assert simulate(Schedule(**{"clients": False} | options), script=script).findings == []
-
-        return test
-
-    return decorate
-
-
-def spent(world):
-    statuses = [world.status(party) for party in Party]
-    return [sum(status.ledger[purpose] for purpose in (Purpose.TAGS, Purpose.SKIPPED)) for status in statuses]
 
 
 @scripted(
