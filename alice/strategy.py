@@ -19,12 +19,12 @@ MAX_ROUND_TRIPS = 2000
 
 
 def is_full(now: Conditions, size: int, detections: int, batches: int, clicks: int) -> bool:
-    """A block also ends early rather than spend too many tags, or too much of ε, on its key sift."""
+    """A block also ends early rather than spend too many tags, or too much of ζ, on its key sift."""
     return (
         detections >= size * (1 if detections == clicks else FULL_SHARE)
         or batches >= (MAX_BATCHES if detections else MAX_BATCHES_UNMATCHED)
         or now.spare_tags < MIN_BLOCK_TAGS // 2 + batches
-        or now.forgery_probability > now.terms.budget.tags / 2
+        or now.forgery_probability > now.terms.tags.allowed / 2
     )
 
 

@@ -58,8 +58,8 @@ class BlockReport(BaseModel):
     net_bits: int = Field(0, description="What the pool gained: l, less encrypted parities and tags. 0 if aborted.")
     salvaged_bits: int = Field(0, description="An l too small to repay the block; it went back to the reserve.")
     lost_bits: int = Field(0, description="What an aborted block cost the pool.")
-    epsilon: float = Field(0, description="The failure probability ε. An aborted block is charged the whole target.")
-    zeta: float = Field(0, description="The trace distance ζ.")
+    epsilon: float = Field(0, description="The paper's ε for this ζ. An aborted block is charged the whole target.")
+    zeta: float = Field(0, description="The trace distance ζ, with the tags.")
     zeta_sum: float = Field(0, description="The sum of ζ over the life of the link, up to this block.")
     warnings: list[str] = Field([], description="What looks wrong with the hardware, and did not stop the block.")
     intensities: list[IntensityCounts] = Field(
@@ -69,6 +69,9 @@ class BlockReport(BaseModel):
         [],
         description="What ζ rests on: each `item` with its `status` (`declared`, `tested` or `assumed`), a `detail`, "
         "and the `paid_bits` that it took off l.",
+    )
+    forgery_probability: float = Field(
+        0, description="That a message was forged, or that unequal keys passed verification. It is part of ζ."
     )
 
     @property

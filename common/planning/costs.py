@@ -7,7 +7,8 @@ from typing import Literal
 from qkdpost.common.reconcile.choice import expected_cost
 from qkdpost.common.reconcile.interface import Method
 from qkdpost.common.security.budget import Budget
-from qkdpost.common.security.counts import entropy
+from qkdpost.common.security.counts import Bound, entropy
+from qkdpost.common.security.tags import PapersTags, ShortTags, Tags
 
 BATCH_CLICKS = 2**21  # in one message of the key sift: 16 MiB of stamps in memory
 # Ready 2, Bases 2, Strategy, Verification and its hash, Verdict, Seed, Deposit and its hash, Stored.
@@ -23,11 +24,13 @@ HASHED_BITS_FIXED = 2**20
 HASHED_BITS_FOR_LOCKING = 2**28
 
 
-def tag_length(budget: Budget, detections: int, time_tags: bool = False) -> int:
-    """k, for blocks of up to this size. What a block really hashed is checked against ε before it is committed."""
+def tags_for(budget: Budget, bound: Bound, detections: int, time_tags: bool = False) -> Tags:
+    """For blocks of up to this size. What a block really used is checked against `allowed` before it is committed."""
+    if bound == "strict":
+        return ShortTags.within(budget)
     if time_tags:
-        return budget.tag_bits(HASHED_BITS_PER_COINCIDENCE * detections + HASHED_BITS_FOR_LOCKING)
-    return budget.tag_bits(HASHED_BITS_PER_DETECTION * detections + HASHED_BITS_FIXED)
+        return PapersTags.within(budget, HASHED_BITS_PER_COINCIDENCE * detections + HASHED_BITS_FOR_LOCKING)
+    return PapersTags.within(budget, HASHED_BITS_PER_DETECTION * detections + HASHED_BITS_FIXED)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from qkdpost.common.bb84 import sifted_sizes
 from qkdpost.common.errors import InputError
 from qkdpost.common.planning import paper_optimum
 from qkdpost.common.planning.clicks import ClickModel
-from qkdpost.common.planning.costs import BlockCost, Costs, tag_length
+from qkdpost.common.planning.costs import BlockCost, Costs, tags_for
 from qkdpost.common.planning.experiment import INTENSITY_COUNTS, Experiment
 from qkdpost.common.planning.fibre import detections_and_errors
 from qkdpost.common.planning.forecast import Forecaster
@@ -58,7 +58,7 @@ class Optimizer(ABC):
         has_laser, method = experiment.source != "single-photon", experiment.reconciliation
         if has_laser and method == "auto":
             method = "ldpc"
-        tag_bits = tag_length(self._budget, round(experiment.detections))
+        tag_bits = tags_for(self._budget, experiment.bound, round(experiment.detections)).bits
         self.costs = Costs(tag_bits, method, efficiency=experiment.efficiency, answers_leak=has_laser)
 
     def best_block(self, detections: int) -> PlannedBlock:

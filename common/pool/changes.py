@@ -66,8 +66,7 @@ class Overtaken(LinkError):
     """The bits that a change names were used or found damaged meanwhile. Nothing of the change was stored."""
 
 
-def hold(store: Store, change: PoolChange, allotment: Allotment, change_id: int = 0) -> Stretches:
-    """Returns the stretches to name to the peer."""
+def hold(store: Store, change: PoolChange, allotment: Allotment, change_id: int = 0) -> None:
     state = store.state
     if state.pending is not None:
         raise AssertionError("only one change can be pending")
@@ -77,8 +76,7 @@ def hold(store: Store, change: PoolChange, allotment: Allotment, change_id: int 
             state.pending = Pending(block=report.block)
             state.open_blocks[report.block] = report
         case PreSharedKey(key, top_up_id):
-            if _append(store, key, allotment).get(Lane.SECRETS):
-                state.secrets.next_are_pre_shared = True
+            _append(store, key, allotment)
             state.pending = Pending(top_up_id=top_up_id.hex() or None)
         case Move(stretches):
             added = _append(store, _read_unused(store, stretches), allotment)
@@ -90,15 +88,14 @@ def hold(store: Store, change: PoolChange, allotment: Allotment, change_id: int 
             state.pending = Pending(kind="move")
         case Discard(stretches):
             own = SHARE[state.party]  # at once: the peer erases these before this side hears of it
-            # A client may have taken some of them meanwhile, and the peer must keep those.
-            not_taken = [part for span in stretches.get(own, []) for part in state.lanes[own].intact(*span)]
-            transactions.make_gaps(store, {own: not_taken}, Purpose.DISCARDED)
-            state.pending = Pending(kind="discard", stretches=stretches | {own: not_taken})
+            transactions.make_gaps(store, {own: stretches.get(own, [])}, Purpose.DISCARDED)
+            state.pending = Pending(kind="discard", stretches=stretches)
         case NewSecrets(stretches):
             store.write_secrets(store.secret_records | {secrets.PENDING: _read_unused(store, stretches).to_bytes()})
             state.pending = Pending(kind="secrets")
     state.pending.id = change_id
-    return change.stretches if isinstance(change, Move | NewSecrets) else state.pending.stretches
+    if allotment.get(Lane.SECRETS) and not isinstance(change, BlockKey):
+        state.secrets.next_are_pre_shared = True
 
 
 def release(store: Store) -> None:
@@ -119,6 +116,7 @@ def release(store: Store) -> None:
             state.ledger[Purpose.PRE_SHARED if pending.block is None else Purpose.DISTILLED] += grown
             if pending.top_up_id is not None:
                 state.top_up_ids.append(pending.top_up_id)
+                state.forgery_sum = 0
             if pending.block is not None:
                 transactions.close_block(store, state.open_blocks[pending.block])
         case "move":

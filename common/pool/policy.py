@@ -87,6 +87,15 @@ def rebalance(
     return {lane: bits for lane, bits in moved.items() if bits}
 
 
+def move_to_secrets(state: PoolState, least_tag_bits: int) -> Allotment:
+    """A link of format 1 needs the next generation before it can make a block. Empty if no lane has enough."""
+    spare = {lane: spans.total(state.unused(lane)) for lane in (Lane.PARITIES, *TAGS.values(), *SHARE.values())}
+    for lane, bits in spare.items():
+        if bits >= SECRET_BITS + (least_tag_bits if lane in TAGS.values() else 0):
+            return {lane: -SECRET_BITS, Lane.SECRETS: SECRET_BITS}
+    return {}
+
+
 def allot_moved(bits: int, move: Allotment) -> Allotment:
     """`bits` is less than the move asks for if clients have taken key since it was planned."""
     allotment = dict.fromkeys(Lane, 0)

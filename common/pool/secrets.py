@@ -7,20 +7,16 @@ from itertools import accumulate, pairwise
 
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.kernels.tag import HashKey
+from qkdpost.common.security.tags import DEGREES, degree_for
 
 # The tag length follows the settings, and a hash key must never tag messages at two lengths: a tag that was withheld
 # could forge a shorter one. So every generation has a key for each length that the link may ever use.
 TAG_LENGTHS = range(48, 193, 8)
-DEGREES = (128, 192)  # of the hash's register; a tag is the first bits of the hash
 NOTICE_BYTES = 16
 NOTICES_KEPT = 4096
 
 # Names of the store's records.
 CURRENT, PENDING, NOTICES, OLD_KEY_IDS = "secrets", "pending_secrets", "notices", "old_key_ids"
-
-
-def degree_for(tag_bits: int) -> int:
-    return min(degree for degree in DEGREES if degree >= tag_bits)
 
 
 _PARTS = (

@@ -159,6 +159,7 @@ class PoolState(BaseModel):
     aborts_in_a_row: int = 0
     dropped_detections: int = 0
     failed_tags: int = 0
+    forgery_sum: float = 0  # the chances that those since the last top-up had
     zeta_sum: float = 0
     error_rate: float | None = None  # the last seen that could give key
     p_x: float | None = None

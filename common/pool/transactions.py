@@ -130,9 +130,14 @@ def close_block(store: Store, report: BlockReport) -> None:
     store.add_report(report.model_copy(update={"zeta_sum": state.zeta_sum}))
 
 
-def count_failed_tag(store: Store, zeta: float) -> None:
+def count_failed_tag(store: Store, forgery: float, zeta: float) -> None:
     """A forgery that failed might have held, so it counts against the link."""
     store.state.failed_tags += 1
+    store.state.forgery_sum += forgery
+    add_zeta(store, zeta)
+
+
+def add_zeta(store: Store, zeta: float) -> None:
     store.state.zeta_sum += zeta
 
 

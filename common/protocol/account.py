@@ -12,7 +12,7 @@ from qkdpost.common.protocol.premises import costliest, premises, surprises
 from qkdpost.common.protocol.sifted import Sifted
 from qkdpost.common.protocol.terms import Terms
 from qkdpost.common.reports import BlockReport, IntensityCounts
-from qkdpost.common.security.budget import forgery_probability, zeta_of
+from qkdpost.common.security.budget import zeta_of
 from qkdpost.common.security.counts import Counts, KeyLength, entropy, leak_reason
 
 CLOSING_TAGS = 3  # Deposit, the key's hash in it, and Stored: they come after the account is drawn up
@@ -46,8 +46,9 @@ class Account:
 
     @property
     def forgery_probability(self) -> float:
-        """Of any tag or verification of the block so far (`Authen:Thm9`)."""
-        return forgery_probability(self._channel.hashed_bits + self.hashed_bits, self._terms.tag_bits)
+        """Of any tag or verification of the block so far."""
+        channel = self._channel
+        return self._terms.tags.forgery(channel.messages + self.hashes, channel.hashed_bits + self.hashed_bits)
 
     def enter_sifted(self, sifted: Sifted) -> None:
         report = self.report
@@ -118,13 +119,13 @@ class Account:
     def prepare_close(self, length: KeyLength) -> BlockReport:
         """After `key_length`. Limits the last messages, and gives the report as it will stand after the commit."""
         self._channel.max_hashed_bits = CLOSING_MESSAGE_BITS  # a longer forgery would be likelier to hold
-        closing = forgery_probability(2 * CLOSING_MESSAGE_BITS + length.key_bits, self._terms.tag_bits)
-        forgery = self.forgery_probability + closing
-        if forgery > self._terms.budget.tags:
-            raise BlockAborted("the block took more messages than its tags can vouch for within ε")
+        tags = self._terms.tags
+        forgery = self.forgery_probability + tags.forgery(CLOSING_TAGS, 2 * CLOSING_MESSAGE_BITS + length.key_bits)
+        if forgery > tags.allowed:
+            raise BlockAborted("the block took more messages than its tags can vouch for within ζ")
         report, spent = self._draw_up(CLOSING_TAGS)
-        report.epsilon = length.epsilon + forgery
-        report.zeta = max(each.zeta_with(forgery) for each in self._lengths) + self._terms.timing_epsilon
+        report.forgery_probability = forgery
+        report.epsilon, report.zeta = tags.epsilon_and_zeta(self._lengths, forgery, self._terms.timing_epsilon)
         if length.key_bits > spent:
             report.outcome, report.key_bits, report.net_bits = "key", length.key_bits, length.key_bits - spent
         else:
@@ -137,7 +138,7 @@ class Account:
 
     def aborted_report(self, reason: str = INTERRUPTED, error_rate: float | None = None) -> BlockReport:
         report, spent = self._draw_up(0)
-        report.reason, report.lost_bits = reason, spent
+        report.reason, report.lost_bits, report.forgery_probability = reason, spent, self.forgery_probability
         report.error_rate = error_rate if report.error_rate is None else report.error_rate
         # An aborted block counts the whole target: an attack on it might have gone unnoticed.
         report.epsilon, report.zeta = self._terms.budget.epsilon, zeta_of(self._terms.budget.epsilon)

@@ -39,7 +39,7 @@ async def accept(pool: Pool, channel: Channel, change: PoolChange, deposit: Depo
     bits = len(change.key) if isinstance(change, BlockKey | PreSharedKey) else 0
     if isinstance(change, Move):
         bits = sum(spans.total(cut) for cut in change.stretches.values())
-        if any(allotment[lane] for lane in (*change.stretches, *SHARE.values(), Lane.SECRETS)):
+        if any(allotment[lane] for lane in (*change.stretches, *SHARE.values())):
             raise PeerFault("the peer moves bits to a lane that may not have them")
     if sum(allotment.values()) != bits:
         raise PeerFault("the peer's deposit does not add up")

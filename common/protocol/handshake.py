@@ -10,21 +10,24 @@ from qkdpost.common.link.admission import Admission
 from qkdpost.common.link.channel import Channel
 from qkdpost.common.link.connection import Connection
 from qkdpost.common.party import Party
-from qkdpost.common.planning.block_size import Levels, check_tags, spare_tags
+from qkdpost.common.planning.block_size import TOP_UP_ADVICE, Levels, check_tags, spare_tags
 from qkdpost.common.pool import spans, transactions
-from qkdpost.common.pool.policy import FLOOR_TAGS
+from qkdpost.common.pool.policy import FLOOR_TAGS, move_to_secrets
 from qkdpost.common.pool.pool import Pool
 from qkdpost.common.pool.state import RESERVE, TAGS, Allotment, Lane
 from qkdpost.common.protocol import commit
-from qkdpost.common.protocol.maintenance import Maintenance, Requests, agreed_top_up
+from qkdpost.common.protocol.maintenance import Maintenance, Requests, agreed_top_up, has_next_secrets
 from qkdpost.common.protocol.stretches import from_wire, to_wire
 from qkdpost.common.protocol.terms import Terms
+from qkdpost.common.security.budget import zeta_of
+from qkdpost.common.security.tags import Tags
 from qkdpost.common.wire.link_pb2 import Change, Hello, Introduction, Readiness, Refusal
 
 FLOOR_TRIES = 3  # in one run of the daemon, so that a line that keeps breaking cannot use up the floor
 HELLO_TAGS = 2  # its own, and the slot that aligning it may skip
 MAX_BLOCK_NUMBER = 2**53
 GOODBYE_SECONDS = 1  # for Bob's last message to arrive, before he hangs up
+NO_BITS_FOR_SECRETS = f"the pool has too few bits for the hash keys of this release; {TOP_UP_ADVICE}"
 
 NextStep = Callable[[Levels], Awaitable[int | Allotment]]
 """The size of the next block, or else the move that must come first. Raises Starved if there is neither."""
@@ -34,6 +37,7 @@ NextStep = Callable[[Levels], Awaitable[int | Allotment]]
 class Agreement:
     """Both sides can go on, and no tag is spent yet."""
 
+    tags: Tags
     floor_tags: int
     """What the greeting must leave in this side's lane."""
     requests: Requests
@@ -65,17 +69,18 @@ class Handshake:
             await pool.apply(transactions.set_confirmed, True)
         if peer.gaps:
             await pool.apply(transactions.adopt_gaps, from_wire(peer.gaps))
+        tags = self._terms.tags_under(admission.secrets.number)
         try:
             if reason := input_error or self._terms.disagreement(peer.terms):
                 raise Refused(reason)
-            floor_tags = await self._floor_tags(own, peer)
+            floor_tags = await self._floor_tags(own, peer, tags.bits, admission.secrets.number)
         except Refused as error:
             await admission.swap_message(Refusal(reason=str(error), starved=isinstance(error, Starved)))
             raise
         refusal = await admission.swap_message(Refusal())
         if reason := printable(refusal.reason):
             raise Starved(reason) if refusal.starved else Refused(reason)
-        return Agreement(floor_tags, requests, await admission.measure_round_trip())
+        return Agreement(tags, floor_tags, requests, await admission.measure_round_trip())
 
     async def greet(self, connection: Connection, agreement: Agreement, on_change: Callable[[], None]) -> Channel:
         """Says again, under tags, all that the two sides act on. The channel has counted what that cost.
@@ -95,7 +100,7 @@ class Handshake:
         else:
             peer = await self._hear_hello(connection, channel)
             own = self._hello(agreement.requests)
-            move = {} if agreed_top_up(own, peer) else await self._move(connection.levels())
+            move = {} if agreed_top_up(own, peer) else await self._move(connection.levels(), agreement.tags.bits)
             change = own.change = self._maintenance.choose(own, peer, move)
             await channel.send(own)
             if change:
@@ -103,9 +108,13 @@ class Handshake:
         self._floor_tries.clear()
         if change:
             on_change()
+            forgery = agreement.tags.forgery(channel.messages, channel.hashed_bits)
+            self._pool.apply_without_waiting(transactions.add_zeta, agreement.tags.zeta(forgery))
             if self._party is Party.BOB:
                 await asyncio.sleep(GOODBYE_SECONDS)
             raise Reconnect(f"the pools were changed ({Change.Name(change).lower()})")
+        if not self._pool.state.secrets.generation:
+            raise Starved(NO_BITS_FOR_SECRETS)
         connection.set_floor(FLOOR_TAGS)
         connection.close(channel)
         return channel
@@ -136,16 +145,18 @@ class Handshake:
         await pool.apply(transactions.settle, connection.spendings())
         return peer
 
-    async def _move(self, levels: Levels) -> Allotment:
+    async def _move(self, levels: Levels, k: int) -> Allotment:
+        if not (state := self._pool.state).secrets.generation:
+            return {} if has_next_secrets(state) else move_to_secrets(state, 2 * FLOOR_TAGS * k)
         try:
             step = await self._next_step(levels)
         except Starved:  # which the first block, or the next handshake, says to both sides
             return {}
         return {} if isinstance(step, int) else step
 
-    async def _floor_tags(self, own: Readiness, peer: Readiness) -> int:
+    async def _floor_tags(self, own: Readiness, peer: Readiness, k: int, generation: int) -> int:
         """The floor exists to pay for a top-up. Half of it may go on a change that refills the lanes of tags."""
-        state, k = self._pool.state, self._terms.tag_bits
+        state = self._pool.state
         # A peer whose messages were lost has used more of its lane than this side has seen.
         unused = {lane: state.unused(lane) for lane in RESERVE}
         peers = TAGS[self._party.peer]
@@ -158,8 +169,16 @@ class Handshake:
             self._maintenance.check_disk_for_top_up()
             if has_tries:
                 return 0
-        may_refill = own.pending or peer.pending or self._party is Party.BOB
-        if not may_refill:  # Alice also asks whether a block could follow the greeting.
+        if state.forgery_sum >= zeta_of(self._terms.budget.epsilon):
+            raise Refused(
+                f"so many tags have failed that a forgery is as likely as ζ allows; find who alters the messages, and "
+                f"then {TOP_UP_ADVICE}"
+            )
+        may_refill = own.pending or peer.pending or self._party is Party.BOB or has_next_secrets(state)
+        if not may_refill and not generation:
+            if not (may_refill := bool(await self._move(levels, k))):
+                raise Starved(NO_BITS_FOR_SECRETS)
+        elif not may_refill:  # Alice also asks whether a block could follow the greeting.
             after_hello = levels | {lane: levels[lane] - HELLO_TAGS * k for lane in TAGS.values()}
             may_refill = not isinstance(await self._next_step(after_hello), int)
         try:

@@ -61,7 +61,7 @@ class Maintenance:
         seen_before = {run: position for run, position in state.peer_runs.items() if position <= peer.share_head}
         return (
             not runs.explain([(run.number, run.start) for run in peer.runs], peer.share_head, seen_before)
-            or _has_next_secrets(state)
+            or has_next_secrets(state)
             or (await self.requests(), state.damaged_chunks) != self._told
         )
 
@@ -78,7 +78,7 @@ class Maintenance:
             return Change.MOVE
         if own.discard or peer.discard:
             return Change.DISCARD
-        return Change.NEW_SECRETS if _has_next_secrets(self._pool.state) else Change.NONE
+        return Change.NEW_SECRETS if has_next_secrets(self._pool.state) else Change.NONE
 
     async def offer(self, channel: Channel, own: Hello, peer: Hello, move: Allotment) -> None:
         state = self._pool.state
@@ -155,7 +155,7 @@ def agreed_top_up(own: Readiness | Hello, peer: Readiness | Hello) -> bytes:
     return own.top_up_id if own.top_up_id == peer.top_up_id else b""
 
 
-def _has_next_secrets(state: PoolState) -> bool:
+def has_next_secrets(state: PoolState) -> bool:
     return state.party is Party.ALICE and spans.total(state.unused(Lane.SECRETS)) >= SECRET_BITS
 
 

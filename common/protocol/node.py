@@ -19,7 +19,6 @@ from qkdpost.common.protocol.scheduler import Scheduler, Steps
 from qkdpost.common.protocol.terms import Terms
 from qkdpost.common.records.source import Source
 from qkdpost.common.reports import LinkState
-from qkdpost.common.security.budget import forgery_probability, zeta_of
 from qkdpost.common.site.settings import Settings
 from qkdpost.common.wire.link_pb2 import Introduction
 
@@ -75,9 +74,10 @@ class Node:
         except QkdpostError as error:
             self._note(error)
             if isinstance(error, TagFailed):
-                risk = forgery_probability(error.hashed_bits, self.terms.tag_bits)
+                tags = self.terms.tags_under(admission.secrets.number)
+                forgery = tags.forgery(1, error.hashed_bits)
                 with suppress(StoreError):
-                    await self.pool.apply(transactions.count_failed_tag, zeta_of(risk))
+                    await self.pool.apply(transactions.count_failed_tag, forgery, tags.zeta(forgery))
         finally:
             if self._session_task is task:
                 self._session_task, self._connected = None, b""
@@ -102,7 +102,7 @@ class Node:
         except TimeoutError:
             raise LinkError("the peer did not say where it stands") from None
         self._sessions += 1
-        connection = Connection(admission, self.pool, self.terms.tag_bits, agreement.round_trip_seconds)
+        connection = Connection(admission, self.pool, agreement.tags.bits, agreement.round_trip_seconds)
         try:
             async with self.scheduler.session(connection) as tasks:
                 greeting = await self._handshake.greet(connection, agreement, self.scheduler.note_change)

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from typing import Literal
 
 from qkdpost.common.errors import InputError, printable
-from qkdpost.common.planning.costs import Costs, tag_length
+from qkdpost.common.planning.costs import Costs, tags_for
 from qkdpost.common.pool.state import KeyTerms
 from qkdpost.common.reconcile.interface import Method
 from qkdpost.common.security.analysis import Analysis, MixedBases, PerBasis
 from qkdpost.common.security.budget import Budget, zeta_of
 from qkdpost.common.security.decoy import Decoy
+from qkdpost.common.security.tags import Tags
 from qkdpost.common.site.names import RecordKind
 from qkdpost.common.site.settings import Security, Settings
 
@@ -27,7 +28,8 @@ class Terms:
         self.records = records
         self.detections = settings.blocks.detections
         self.budget = Budget(security.target_epsilon)
-        self.tag_bits = tag_length(self.budget, self.detections, records == "time-tags")
+        self.tags = tags_for(self.budget, security.bound, self.detections, records == "time-tags")
+        self.tag_bits = self.tags.bits
         self.encrypts_parities = security.parities == "encrypted"
         self.intensities = security.intensities
         self.method: Method | Literal["auto"] = settings.blocks.reconciliation
@@ -67,6 +69,12 @@ class Terms:
             "the tag length": str(self.tag_bits),
             "simulated": str(settings.simulated),
         }
+
+    def tags_under(self, generation: int) -> Tags:
+        """The hash keys of format 1 fit the paper's tags only. They commit the next generation, and no block."""
+        if generation:
+            return self.tags
+        return tags_for(self.budget, "published", self.detections, self.records == "time-tags")
 
     def disagreement(self, peer: Mapping[str, str]) -> str:
         differences = [

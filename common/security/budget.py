@@ -89,6 +89,11 @@ class Budget:
         return self.epsilon * (1 - _ROUNDING_SHARE) - self.phase - 2.0**-self.t_oe
 
     @property
+    def tags_zeta(self) -> float:
+        """Or what they may add to ζ as it is: by how much leaving them out of ε lowers ζ."""
+        return zeta_of(self.epsilon * (1 - _ROUNDING_SHARE)) - zeta_of(self.epsilon - self.tags)
+
+    @property
     def epsilon_sec(self) -> float:
         """What the tags leave of the block's ζ, for a proof in terms of trace distance."""
         return zeta_of(self.epsilon) * (1 - _ROUNDING_SHARE) - zeta_of(self.tags)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from qkdpost.common.errors import printable
 from qkdpost.common.reports import BlockReport
 
-COLUMNS = [name for name in BlockReport.model_fields if name not in ("intensities", "rests_on")]
+COLUMNS = [name for name in BlockReport.model_fields if name not in ("intensities", "rests_on", "forgery_probability")]
 
 # Where a spreadsheet would begin a formula. In much of Europe it also starts a cell at each semicolon, quoted or not.
 FORMULA_START = re.compile(r"""(^|;)(?=[\s"]*[=+\-@＝＋－＠])""")
@@ -20,7 +20,7 @@ def as_json(reports: Sequence[BlockReport], indent: int | None = None) -> str:
 
 
 def as_csv(reports: Sequence[BlockReport]) -> str:
-    """A row for each block. A decoy link has five more columns for each intensity, before the last."""
+    """A row for each block. A decoy link has five more columns for each intensity, before the last two."""
     rows = [_row(report) for report in reports]
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys([*COLUMNS, *(name for row in rows for name in row)])))
@@ -36,6 +36,7 @@ def _row(report: BlockReport) -> dict[str, object]:
     row["rests_on"] = " | ".join(
         f"{each.item}, {each.status}, {each.paid_bits} bits: {each.detail}" for each in report.rests_on
     )
+    row["forgery_probability"] = report.forgery_probability
     return {name: _as_text(value) if isinstance(value, str) else value for name, value in row.items()}
 
 

@@ -414,6 +414,7 @@ class BlockReport(_message.Message):
     WARNINGS_FIELD_NUMBER: _builtins.int
     INTENSITIES_FIELD_NUMBER: _builtins.int
     RESTS_ON_FIELD_NUMBER: _builtins.int
+    FORGERY_PROBABILITY_FIELD_NUMBER: _builtins.int
     block: _builtins.int
     outcome: _builtins.str
     reason: _builtins.str
@@ -444,6 +445,7 @@ class BlockReport(_message.Message):
     epsilon: _builtins.float
     zeta: _builtins.float
     zeta_sum: _builtins.float
+    forgery_probability: _builtins.float
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -486,10 +488,11 @@ class BlockReport(_message.Message):
         warnings: _abc.Iterable[_builtins.str] | None = ...,
         intensities: _abc.Iterable[Global___IntensityCounts] | None = ...,
         rests_on: _abc.Iterable[Global___Premise] | None = ...,
+        forgery_probability: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_error_rate", b"_error_rate", "_errors", b"_errors", "_errors_x", b"_errors_x", "_errors_z", b"_errors_z", "_f_total", b"_f_total", "_n_x", b"_n_x", "_n_z", b"_n_z", "_reconciliation", b"_reconciliation", "error_rate", b"error_rate", "errors", b"errors", "errors_x", b"errors_x", "errors_z", b"errors_z", "f_total", b"f_total", "n_x", b"n_x", "n_z", b"n_z", "reconciliation", b"reconciliation"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_error_rate", b"_error_rate", "_errors", b"_errors", "_errors_x", b"_errors_x", "_errors_z", b"_errors_z", "_f_total", b"_f_total", "_n_x", b"_n_x", "_n_z", b"_n_z", "_reconciliation", b"_reconciliation", "assumptions", b"assumptions", "block", b"block", "detections", b"detections", "disclosed_bits", b"disclosed_bits", "epsilon", b"epsilon", "error_rate", b"error_rate", "errors", b"errors", "errors_x", b"errors_x", "errors_z", b"errors_z", "f_total", b"f_total", "finished_at", b"finished_at", "intensities", b"intensities", "key_bits", b"key_bits", "lost_bits", b"lost_bits", "n_x", b"n_x", "n_z", b"n_z", "net_bits", b"net_bits", "outcome", b"outcome", "parities_encrypted", b"parities_encrypted", "parity_bits", b"parity_bits", "reason", b"reason", "reconciliation", b"reconciliation", "reconciliation_tag_bits", b"reconciliation_tag_bits", "rests_on", b"rests_on", "round_trips", b"round_trips", "salvaged_bits", b"salvaged_bits", "seconds", b"seconds", "sifted_bits", b"sifted_bits", "simulated", b"simulated", "tag_bits", b"tag_bits", "warnings", b"warnings", "zeta", b"zeta", "zeta_sum", b"zeta_sum"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_error_rate", b"_error_rate", "_errors", b"_errors", "_errors_x", b"_errors_x", "_errors_z", b"_errors_z", "_f_total", b"_f_total", "_n_x", b"_n_x", "_n_z", b"_n_z", "_reconciliation", b"_reconciliation", "assumptions", b"assumptions", "block", b"block", "detections", b"detections", "disclosed_bits", b"disclosed_bits", "epsilon", b"epsilon", "error_rate", b"error_rate", "errors", b"errors", "errors_x", b"errors_x", "errors_z", b"errors_z", "f_total", b"f_total", "finished_at", b"finished_at", "forgery_probability", b"forgery_probability", "intensities", b"intensities", "key_bits", b"key_bits", "lost_bits", b"lost_bits", "n_x", b"n_x", "n_z", b"n_z", "net_bits", b"net_bits", "outcome", b"outcome", "parities_encrypted", b"parities_encrypted", "parity_bits", b"parity_bits", "reason", b"reason", "reconciliation", b"reconciliation", "reconciliation_tag_bits", b"reconciliation_tag_bits", "rests_on", b"rests_on", "round_trips", b"round_trips", "salvaged_bits", b"salvaged_bits", "seconds", b"seconds", "sifted_bits", b"sifted_bits", "simulated", b"simulated", "tag_bits", b"tag_bits", "warnings", b"warnings", "zeta", b"zeta", "zeta_sum", b"zeta_sum"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__error_rate: _TypeAlias = _typing.Literal["error_rate"]  # noqa: Y015
     _WhichOneofArgType__error_rate: _TypeAlias = _typing.Literal["_error_rate", b"_error_rate"]  # noqa: Y015
