@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 C_SOURCES := $(wildcard common/*/c/*.h common/*/c/*/*.[ch])
 
 .PHONY: setup demo test test-floors test-arm test-sanitizers fuzz-readers fuzz-reconciliation
-.PHONY: simulate fuzz soak lint proto check-proto settings-page lock clean
+.PHONY: simulate noise fuzz soak lint proto check-proto settings-page lock clean
 
 setup: $(VENV)/built
 
@@ -69,6 +69,9 @@ fuzz-reconciliation:
 
 simulate: setup
 	$(BIN)/python -m tests.protocol.long_runs faults 10000
+
+noise: setup
+	$(BIN)/python -m tests.protocol.noise
 
 fuzz: setup
 	$(BIN)/python -m tests.protocol.long_runs fuzz 4000
