@@ -2,11 +2,12 @@
 
 A tag costs pool bits, so a daemon must not tag anything for a stranger or a replay. Nor may it tag
 anything before it knows that its store is not an old copy, whose pads would repeat. So a connection
-starts with a free exchange under HMAC. Like TLS, it can only refuse, or fail to notice a restored store: all else that
-the two sides act on is said again under one-time-padded tags.
+starts with a free exchange under HMAC. Whoever breaks it can waste bits, or hide a restored store, and learns no key:
+all else that the two sides act on is said again under one-time-padded tags.
 """
 
 import asyncio
+import hashlib
 import hmac
 import os
 import struct
@@ -74,13 +75,13 @@ async def _swap(
 
 
 async def admit(stream: Stream, party: Party, link_id: str, secrets: Secrets) -> Admission:
-    nonce = os.urandom(16)
     held = GENERATIONS.pack(secrets.current.number, secrets.newest.number)
-    await stream.send(CHALLENGE.pack(MAGIC, PROTOCOL_VERSION, bytes.fromhex(link_id), nonce) + held)
+    own = CHALLENGE.pack(MAGIC, PROTOCOL_VERSION, bytes.fromhex(link_id), os.urandom(16)) + held
+    await stream.send(own)
     challenge = await stream.receive(MAX_ADMISSION_BYTES)
     if len(challenge) < CHALLENGE.size or not challenge.startswith(MAGIC):
         raise LinkError("the other end is not a qkdpost daemon")
-    _, version, other_link_id, other_nonce = CHALLENGE.unpack_from(challenge)
+    _, version, other_link_id, _ = CHALLENGE.unpack_from(challenge)
     if version != PROTOCOL_VERSION:
         raise Refused(
             f"the other end speaks protocol version {version}, and this one {PROTOCOL_VERSION}; "
@@ -94,16 +95,18 @@ async def admit(stream: Stream, party: Party, link_id: str, secrets: Secrets) ->
     if len(challenge) != CHALLENGE.size + GENERATIONS.size:
         raise LinkError("the other end is not a qkdpost daemon")
     peers_oldest, peers_newest = GENERATIONS.unpack_from(challenge, CHALLENGE.size)
-    session_id = nonce + other_nonce if party is Party.ALICE else other_nonce + nonce
-    number = min(secrets.newest.number, peers_newest)
+    session_id = hashlib.sha256(own + challenge if party is Party.ALICE else challenge + own).digest()
 
-    if number < max(secrets.current.number, peers_oldest):  # They have no secrets in common.
-        outdated = party if number == secrets.newest.number else party.peer
-        notice = secrets.newest.notice if outdated is party else secrets.notice(number)
-        await _swap(
-            stream, party, notice or os.urandom(MAC_BYTES), session_id + outdated.encode(), b"", MAX_ADMISSION_BYTES
-        )
-        raise Outdated(outdated)
-    common = secrets.newest if number == secrets.newest.number else secrets.current
-    await _swap(stream, party, common.admission, session_id + b"proof", b"", MAX_ADMISSION_BYTES)
+    async def prove(secret: bytes, claim: str) -> None:
+        await _swap(stream, party, secret, session_id + claim.encode(), b"", MAX_ADMISSION_BYTES)
+
+    if secrets.newest.number < peers_oldest:
+        await prove(secrets.newest.notice, f"{party} is outdated")
+        raise Outdated(party)
+    if peers_newest < secrets.current.number:
+        await prove(secrets.notice(peers_newest) or os.urandom(MAC_BYTES), f"{party.peer} is outdated")
+        raise Outdated(party.peer)
+    # While new secrets are pending, Alice holds two generations, and Bob either of them.
+    common = secrets.newest if secrets.newest.number <= peers_newest else secrets.current
+    await prove(common.admission, "proof")
     return Admission(stream, party, common, session_id)

@@ -7,12 +7,18 @@ from dataclasses import dataclass
 
 from qkdpost.common.errors import Starved
 from qkdpost.common.planning.forecast import Forecaster
-from qkdpost.common.pool.policy import FLOOR_TAGS, LOW_TAG_LANE_BITS, MIN_PRE_SHARED_BITS, allot_pre_shared, rebalance
+from qkdpost.common.pool.policy import (
+    FLOOR_TAGS,
+    HANDSHAKE_TAGS,
+    LOW_TAG_LANE_BITS,
+    MIN_PRE_SHARED_BITS,
+    allot_pre_shared,
+    rebalance,
+)
 from qkdpost.common.pool.state import TAGS, Allotment, Lane, PoolState
 from qkdpost.common.security.counts import entropy
 
 MIN_BLOCK_TAGS = 32  # above the floor, in each direction: the fixed messages, and a short reconciliation
-HANDSHAKE_TAGS = 8  # for a move, and the greeting after it
 
 # For sizing only, so they overestimate the cost.
 WORST_EFFICIENCY = 1.25
@@ -88,7 +94,9 @@ class Sizer:
         least_tag_bits = (FLOOR_TAGS + MIN_BLOCK_TAGS + HANDSHAKE_TAGS) * self.tag_bits
         has_tags = all(levels[lane] >= least_tag_bits + LOW_TAG_LANE_BITS for lane in TAGS.values())
         if not has_tags or self._affordable(levels[Lane.PARITIES] / 2, self.error_rate(state), p_x) < self.full_size:
-            for rate in self._rates(state):
+            # Clients' key is not drawn on for a rate at which no block could give key.
+            rates = [rate for rate in self._rates(state) if self._shortest(rate, p_x) <= self.full_size]
+            for rate in rates or [self.expected_error_rate / 2]:
                 move = rebalance(state, levels, least_tag_bits, self._least_parity_bits(rate, p_x))
                 if move:
                     return move
@@ -105,8 +113,7 @@ class Sizer:
                 size = self._affordable(levels[Lane.PARITIES] * share, rate, p_x)
                 if size == self.full_size:
                     return size
-                shortest = self.forecaster.detections_needed(rate, p_x)
-                if shortest is not None and size >= SIZE_MARGIN * shortest:
+                if size >= SIZE_MARGIN * self._shortest(rate, p_x):
                     return size
         raise Starved(
             f"the {levels[Lane.PARITIES]:,} bits left for parities cannot pay for a block that is long enough to give "
@@ -123,11 +130,11 @@ class Sizer:
 
     def _least_parity_bits(self, error_rate: float, p_x: float | None) -> int:
         """With which `size` finds a block."""
-        size = 0.0
-        if self.encrypts_parities:
-            shortest = self.forecaster.detections_needed(error_rate, p_x) or math.inf
-            size = min(self.full_size, SIZE_MARGIN * shortest) + 2
+        size = min(self.full_size, SIZE_MARGIN * self._shortest(error_rate, p_x)) + 2 if self.encrypts_parities else 0
         return math.ceil((size * _parities_per_detection(error_rate, p_x) + SAMPLE_AND_HASH_BITS + 1) / MAX_LANE_SHARE)
+
+    def _shortest(self, error_rate: float, p_x: float | None) -> float:
+        return self.forecaster.detections_needed(error_rate, p_x) or math.inf
 
     def _rates(self, state: PoolState) -> tuple[float, ...]:
         """The last rate seen may have been a disturbance that is over. Only a block can tell."""

@@ -66,8 +66,9 @@ class Overtaken(LinkError):
     """The bits that a change names were used or found damaged meanwhile. Nothing of the change was stored."""
 
 
-def hold(store: Store, change: PoolChange, allotment: Allotment, change_id: int = 0) -> None:
-    state = store.state
+def hold(store: Store, change: PoolChange, allotment: Allotment, change_id: int = 0) -> Stretches:
+    """Returns the stretches that the peer must be told."""
+    state, named = store.state, {} if isinstance(change, BlockKey | PreSharedKey) else change.stretches
     if state.pending is not None:
         raise AssertionError("only one change can be pending")
     match change:
@@ -87,15 +88,18 @@ def hold(store: Store, change: PoolChange, allotment: Allotment, change_id: int 
                 state.lanes[lane].stored = cut[0][0]
             state.pending = Pending(kind="move")
         case Discard(stretches):
-            own = SHARE[state.party]  # at once: the peer erases these before this side hears of it
-            transactions.make_gaps(store, {own: stretches.get(own, [])}, Purpose.DISCARDED)
-            state.pending = Pending(kind="discard", stretches=stretches)
+            # This site's own share goes at once, from its head on: the peer erases it before this side hears of that.
+            own, own_share = SHARE[state.party], state.lanes[SHARE[state.party]]
+            named = stretches | {own: spans.clipped(stretches.get(own, []), own_share.head, own_share.tail)}
+            transactions.make_gaps(store, {own: named[own]}, Purpose.DISCARDED)
+            state.pending = Pending(kind="discard", stretches=named)
         case NewSecrets(stretches):
             store.write_secrets(store.secret_records | {secrets.PENDING: _read_unused(store, stretches).to_bytes()})
             state.pending = Pending(kind="secrets")
     state.pending.id = change_id
     if allotment.get(Lane.SECRETS) and not isinstance(change, BlockKey):
         state.secrets.next_are_pre_shared = True
+    return named
 
 
 def release(store: Store) -> None:
@@ -103,24 +107,24 @@ def release(store: Store) -> None:
     state, pending = store.state, store.state.pending
     if pending is None:
         raise AssertionError("no change is pending")
-    grown = 0
+    added = cut = 0
     for lane, lane_state in state.lanes.items():
         if lane_state.stored < lane_state.tail:
-            grown -= _shorten(store, lane, lane_state.stored)
-        grown += lane_state.stored - lane_state.tail
+            cut += _shorten(store, lane, lane_state.stored)
+        added += lane_state.stored - lane_state.tail
         lane_state.tail = lane_state.stored
     state.pending = None
     state.deposits, state.last_change = state.deposits + 1, pending.id
     match pending.kind:
         case "key":
-            state.ledger[Purpose.PRE_SHARED if pending.block is None else Purpose.DISTILLED] += grown
+            state.ledger[Purpose.PRE_SHARED if pending.block is None else Purpose.DISTILLED] += added
             if pending.top_up_id is not None:
                 state.top_up_ids.append(pending.top_up_id)
                 state.forgery_sum = 0
             if pending.block is not None:
                 transactions.close_block(store, state.open_blocks[pending.block])
-        case "move":
-            state.ledger[Purpose.DAMAGED] -= grown  # bits that were damaged only after they had been copied
+        case "move":  # Bits that were damaged after they had been copied could not be cut, and are not lost.
+            state.ledger[Purpose.DAMAGED] -= added - cut
         case "discard":
             _discard(store, pending.stretches)
         case "secrets":
@@ -139,7 +143,8 @@ def abandon(store: Store) -> None:
     state = store.state
     for lane, lane_state in state.lanes.items():
         if (added := lane_state.stored - lane_state.tail) > 0:
-            state.ledger[Purpose.DAMAGED] -= added - _shorten(store, lane, lane_state.tail)
+            damaged = added - _shorten(store, lane, lane_state.tail)
+            state.ledger[Purpose.DAMAGED] -= damaged  # these never entered the pool
         lane_state.stored = lane_state.tail
     if secrets.PENDING in store.secret_records:
         store.write_secrets({name: data for name, data in store.secret_records.items() if name != secrets.PENDING})

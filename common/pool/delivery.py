@@ -94,7 +94,7 @@ def _take(store: Store, ids: KeyIds, bits: int, count: int, audit: Audit, terms:
         except BitsGone:
             if state.damaged_chunks == damaged_chunks:  # or else reading has made it a gap
                 raise
-    run = runs.current(state)
+    run = runs.current(store)
     key_ids = [ids.encode(bit_range, run) for bit_range in ranges]
     audit(key_ids, bits * count)
     erase_taken(store, ranges)

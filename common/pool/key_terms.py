@@ -5,7 +5,7 @@ from pathlib import Path
 from qkdpost.common.files import os_errors
 from qkdpost.common.pool import spans
 from qkdpost.common.pool.state import SHARE, KeyTerms, Lane, MadeUnder, PoolState
-from qkdpost.common.pool.store import LINK
+from qkdpost.common.pool.state_folder import LINK
 
 DISCARD_REQUEST = "discard"  # an empty file in the state folder, until both sites have discarded their weaker key
 

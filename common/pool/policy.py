@@ -7,6 +7,7 @@ from qkdpost.common.pool.secrets import SECRET_BITS
 from qkdpost.common.pool.state import RESERVE, SHARE, TAGS, Allotment, Lane, PoolState
 
 FLOOR_TAGS = 32  # in each direction: enough for several sessions that add fresh pre-shared key
+HANDSHAKE_TAGS = 8  # for a move, and the greeting after it
 TAG_LANE_TARGET_BITS = 2**19  # some hundreds of aborted blocks
 MIN_PRE_SHARED_BITS = 2**15
 MAX_PRE_SHARED_BITS = 2**31
@@ -87,13 +88,16 @@ def rebalance(
     return {lane: bits for lane, bits in moved.items() if bits}
 
 
-def move_to_secrets(state: PoolState, least_tag_bits: int) -> Allotment:
-    """A link of format 1 needs the next generation before it can make a block. Empty if no lane has enough."""
-    spare = {lane: spans.total(state.unused(lane)) for lane in (Lane.PARITIES, *TAGS.values(), *SHARE.values())}
-    for lane, bits in spare.items():
-        if bits >= SECRET_BITS + (least_tag_bits if lane in TAGS.values() else 0):
-            return {lane: -SECRET_BITS, Lane.SECRETS: SECRET_BITS}
-    return {}
+def move_to_secrets(state: PoolState, tag_bits: int) -> Allotment:
+    """A link of format 1 needs the next generation before it can make a block. Empty if the pool has too few bits."""
+    spare = {lane: spans.total(state.unused(lane)) for lane in (*RESERVE, *SHARE.values())}
+    for lane in TAGS.values():
+        spare[lane] -= (FLOOR_TAGS + HANDSHAKE_TAGS) * tag_bits
+    if spare[Lane.PARITIES] >= 2 * SECRET_BITS:
+        return {Lane.PARITIES: -SECRET_BITS, Lane.SECRETS: SECRET_BITS}
+    given = dict.fromkeys(spare, 0)
+    bits = _fill(given, SECRET_BITS + len(spare), spare)  # each lane's part is rounded down
+    return {lane: -part for lane, part in given.items() if part} | {Lane.SECRETS: bits} if bits >= SECRET_BITS else {}
 
 
 def allot_moved(bits: int, move: Allotment) -> Allotment:

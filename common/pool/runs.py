@@ -17,14 +17,19 @@ Run = tuple[int, int]
 """Its number, and the position in the share at which it began."""
 
 
-def current(state: PoolState) -> int:
+def current(store: Store) -> int:
     """The number for the keys that are taken now."""
+    state = store.state
     while not state.run_is_open:
         number = int.from_bytes(os.urandom(RUN_BITS // 8))
         if number not in dict(state.runs):
-            state.runs = [*state.runs, (number, state.lanes[SHARE[state.party]].head)][-RUNS_KEPT:]
+            state.runs = [*with_keys(state), (number, state.lanes[SHARE[state.party]].head)][-RUNS_KEPT:]
             state.run_is_open = True
     return state.runs[-1][0]
+
+
+def with_keys(state: PoolState) -> list[Run]:
+    return [(number, start) for number, start in state.runs if start < state.lanes[SHARE[state.party]].head]
 
 
 def close(store: Store) -> None:
@@ -38,7 +43,7 @@ def note_seen(state: PoolState, number: int, position: int) -> None:
         state.peer_runs = dict(furthest_last[-RUNS_KEPT:])
 
 
-def explain(runs: Sequence[Run], head: int, seen: Mapping[int, int]) -> bool:
+def explain(runs: Sequence[Run], head: float, seen: Mapping[int, int]) -> bool:
     """Whether a site with these `runs`, and its share handed out up to `head`, knows all that its peer has `seen`."""
     edges = [*(start for _, start in runs), head]
     ends = {number: end for (number, _), end in zip(runs, edges[1:], strict=True)}

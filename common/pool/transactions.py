@@ -54,12 +54,6 @@ def make_gaps(store: Store, stretches: Stretches, purpose: Purpose) -> None:
             store.state.ledger[purpose] += erased
 
 
-def adopt_gaps(store: Store, stretches: Stretches) -> None:
-    """The peer lacks these bits, so they are of no use here."""
-    pending = store.state.pending
-    make_gaps(store, stretches, Purpose.DISCARDED if pending and pending.kind == "discard" else Purpose.DAMAGED)
-
-
 def settle(store: Store, spendings: Iterable[Spending]) -> None:
     """Erases the pad that was used, and frees what was reserved and not used."""
     ledger = store.state.ledger

@@ -11,13 +11,14 @@ from qkdpost.common.protocol.evidence import Evidence
 from qkdpost.common.protocol.premises import costliest, premises, surprises
 from qkdpost.common.protocol.sifted import Sifted
 from qkdpost.common.protocol.terms import Terms
-from qkdpost.common.reports import BlockReport, IntensityCounts
+from qkdpost.common.reports import BlockReport, IntensityCounts, Premise
 from qkdpost.common.security.budget import zeta_of
 from qkdpost.common.security.counts import Counts, KeyLength, entropy, leak_reason
 
 CLOSING_TAGS = 3  # Deposit, the key's hash in it, and Stored: they come after the account is drawn up
 CLOSING_MESSAGE_BITS = 8 * 1024  # the most that either of those two messages may hash
 MORE_BITS_IN_Z = "X is the key basis, and Z has far more sifted bits; key_basis = Z (--key-basis) may give more key"
+WEAKER_PADS = "parities under pads from weaker security settings count as sent in the clear"
 UNEQUAL_ERRORS = (
     "one bit value errs much more often than the other. The key pays for that as far as it shows in the share of "
     "ones; if a detector is noisier or less efficient than the others, declare it in security.imperfections"
@@ -36,6 +37,7 @@ class Account:
         self.hashes = 0  # verification tags
         self.hashed_bits = 0  # what they were taken of
         self.answer_bits = 0
+        self.weaker_pad_bits = 0  # of parities and hashes whose pad was made under weaker settings
         self._terms = terms
         self._channel = channel
         self._start: float | None = None
@@ -114,6 +116,11 @@ class Account:
                 costliest(self.report.rests_on) or length.reason or leak_reason(findings_bits, length.key_bits)
             )
         self.report.warnings += surprises(self.report.rests_on)
+        if paid_bits := min(key_bits, self.weaker_pad_bits):
+            self.report.rests_on.append(Premise(item="pads", status="tested", detail=WEAKER_PADS, paid_bits=paid_bits))
+            key_bits -= paid_bits
+            if not key_bits:
+                raise BlockAborted(f"no secret bits are left: {WEAKER_PADS}")
         return replace(length, key_bits=key_bits)
 
     def prepare_close(self, length: KeyLength) -> BlockReport:

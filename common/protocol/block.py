@@ -14,7 +14,7 @@ from qkdpost.common.link.channel import Channel
 from qkdpost.common.link.connection import Connection
 from qkdpost.common.party import Party
 from qkdpost.common.planning.block_size import Sizer, parities_per_bit, spare_tags
-from qkdpost.common.pool import policy, spans, transactions
+from qkdpost.common.pool import key_terms, policy, spans, transactions
 from qkdpost.common.pool.changes import BlockKey
 from qkdpost.common.pool.pool import Pool
 from qkdpost.common.pool.state import Lane, Purpose
@@ -270,6 +270,7 @@ class Block:
         if purpose is Purpose.PARITIES and not self._terms.encrypts_parities:
             return Padded(data=bits.to_bytes(), bits=len(bits))
         places, pad = await self._connection.parities.draw_around_gaps(len(bits), purpose)
+        self._count_weaker_pad(places, purpose)
         start, stop = (places[0][0], places[-1][1]) if places else (0, 0)
         gaps = to_wire({Lane.PARITIES: spans.between(places, start, stop)})
         return Padded(data=(bits ^ pad).to_bytes(), bits=len(bits), pad_offset=start, gaps=gaps)
@@ -280,7 +281,16 @@ class Block:
             return bits
         gaps, pads = from_wire(padded.gaps).get(Lane.PARITIES, []), []
         places = spans.between(gaps, padded.pad_offset, padded.pad_offset + len(bits) + spans.total(gaps))
-        for start, stop in spans.first(places, len(bits)):
+        self._count_weaker_pad(places := spans.first(places, len(bits)), purpose)
+        for start, stop in places:
             pads.append(await self._connection.parities.follow(start, stop - start))
             self._connection.parities.spend(start, stop - start, purpose)
         return bits ^ Bits.join(pads)
+
+    def _count_weaker_pad(self, places: spans.Spans, purpose: Purpose) -> None:
+        made = key_terms.weaker(self._pool.state, self._terms.of_key)
+        if weaker := spans.merged(span for each in made for span in each.spans.get(Lane.PARITIES, [])):
+            self._account.weaker_pad_bits += sum(spans.total(spans.clipped(weaker, *place)) for place in places)
+            if purpose is Purpose.VERIFICATION:  # for the key's own hash, which comes after l is fixed
+                end = places[-1][1]
+                self._account.weaker_pad_bits += spans.total(spans.clipped(weaker, end, end + self._terms.tag_bits))

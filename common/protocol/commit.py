@@ -9,7 +9,7 @@ import os
 from qkdpost.common.errors import PeerFault, Refused
 from qkdpost.common.link.channel import AbortedByPeer, Channel
 from qkdpost.common.party import Party
-from qkdpost.common.pool import changes, spans, transactions
+from qkdpost.common.pool import changes, runs, spans, transactions
 from qkdpost.common.pool.changes import BlockKey, Move, PoolChange, PreSharedKey
 from qkdpost.common.pool.pool import Pool
 from qkdpost.common.pool.state import SHARE, Allotment, Lane, PoolState
@@ -75,7 +75,8 @@ async def resolve(pool: Pool, peer: Hello) -> None:
 
 
 def own_share(state: PoolState) -> Share:
-    return Share(head=state.lanes[SHARE[state.party]].head, run=state.runs[-1][0] if state.runs else None)
+    used = runs.with_keys(state)
+    return Share(head=state.lanes[SHARE[state.party]].head, run=used[-1][0] if used else None)
 
 
 def note_peer_share(pool: Pool, share: Share) -> None:

@@ -11,7 +11,7 @@ from qkdpost.common.pool import runs
 from qkdpost.common.pool.pool import Pool
 from qkdpost.common.pool.state import RESERVE, SHARE, PoolState
 from qkdpost.common.protocol import commit
-from qkdpost.common.wire.link_pb2 import Introduction, Run
+from qkdpost.common.wire.link_pb2 import Introduction
 
 
 class SecondCaller(LinkError):
@@ -35,8 +35,6 @@ async def introduce(admission: Admission, pool: Pool, instance: bytes, connected
         connected=connected,
         seen={str(lane): state.used(lane) for lane in (*RESERVE, *SHARE.values()) if lane.owner is not party},
         seen_runs=state.peer_runs,
-        runs=[Run(number=number, start=start) for number, start in state.runs],
-        share_head=state.lanes[SHARE[party]].head,
         deposits=state.deposits,
         last_change=state.last_change,
         next_stamp=state.next_stamp,

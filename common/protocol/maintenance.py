@@ -5,6 +5,7 @@ the new lanes and secrets. A session that makes blocks ends between two of them 
 """
 
 import asyncio
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ from qkdpost.common.pool.secrets import SECRET_BITS
 from qkdpost.common.pool.state import RESERVE, Allotment, KeyTerms, Lane, PoolState, Stretches
 from qkdpost.common.protocol import commit
 from qkdpost.common.protocol.stretches import from_wire
-from qkdpost.common.wire.link_pb2 import Change, Deposit, Hello, Introduction, Readiness
+from qkdpost.common.wire.link_pb2 import Change, Deposit, Hello, Readiness
 
 LEAST_KEPT_SHARE = 0.25  # of a reserve lane's peak; a discard that would leave less spares the lane
 
@@ -41,7 +42,7 @@ class Maintenance:
     def __init__(self, pool: Pool, terms: KeyTerms, block_detections: int) -> None:
         self._pool, self._terms, self._block_detections = pool, terms, block_detections
         self._told = Requests(b"", False), 0  # what the peer last heard: these, and of how many damaged chunks
-        self._peer = Introduction()
+        self._peers_runs: list[runs.Run] = []
 
     async def requests(self) -> Requests:
         folder, used_ids = self._pool.folder, self._pool.state.top_up_ids
@@ -51,16 +52,15 @@ class Maintenance:
                 top_up_id = await asyncio.to_thread(top_up.staged_id, folder, used_ids)
             return Requests(top_up_id, (folder / key_terms.DISCARD_REQUEST).exists())
 
-    def note_handshake(self, requests: Requests, damaged_chunks: int, peer: Introduction) -> None:
-        self._told, self._peer = (requests, damaged_chunks), peer
+    def note_handshake(self, requests: Requests, damaged_chunks: int, peer: Readiness) -> None:
+        self._told, self._peers_runs = (requests, damaged_chunks), [(run.number, run.start) for run in peer.runs]
 
     async def needs_handshake(self) -> bool:
         """There is something that only a handshake tells the peer, or a change that needs no forecast."""
-        state, peer = self._pool.state, self._peer
-        # A key can be fetched long after it was taken, and only then show that the peer has been rolled back.
-        seen_before = {run: position for run, position in state.peer_runs.items() if position <= peer.share_head}
+        state = self._pool.state
         return (
-            not runs.explain([(run.number, run.start) for run in peer.runs], peer.share_head, seen_before)
+            # A key can be fetched long after it was taken, and only then show that the peer has been rolled back.
+            not runs.explain(self._peers_runs, math.inf, state.peer_runs)
             or has_next_secrets(state)
             or (await self.requests(), state.damaged_chunks) != self._told
         )

@@ -20,7 +20,6 @@ from qkdpost.common.protocol.terms import Terms
 from qkdpost.common.records.source import Source
 from qkdpost.common.reports import LinkState
 from qkdpost.common.site.settings import Settings
-from qkdpost.common.wire.link_pb2 import Introduction
 
 ADMISSION_SECONDS = 10
 STRANGER_SECONDS = 5  # the least time between two status messages about callers who were not admitted
@@ -50,14 +49,15 @@ class Node:
 
     async def attend(self, stream: Stream, on_admitted: Callable[[], object] = lambda: None) -> bool:
         """Serves one connection to its end, and says whether it spent any tags. `state` says why it ended."""
-        sessions, admission = self._sessions, None
+        sessions, secrets, admission = self._sessions, self.pool.secrets, None
         try:
             async with asyncio.timeout(ADMISSION_SECONDS):
-                admission = await admit(stream, self.party, self.pool.state.link_id, self.pool.secrets)
+                admission = await admit(stream, self.party, self.pool.state.link_id, secrets)
                 on_admitted()
                 peer = await introduce(admission, self.pool, self._instance, self._connected)
         except (LinkError, TimeoutError) as error:
-            await self._turn_away(error, is_known=admission is not None or isinstance(error, Outdated))
+            if secrets is self.pool.secrets:  # or else they changed meanwhile, and the verdict is void
+                await self._turn_away(error, is_known=admission is not None or isinstance(error, Outdated))
             return False
         if self._sessions != sessions or self._connected not in (b"", peer.instance):
             return False  # Another caller got the session meanwhile, so this one was checked against an older state.
@@ -70,7 +70,7 @@ class Node:
         self._monitor.forget_second_caller()
         try:
             async with self._session_lock:
-                await self._run_session(admission, peer)
+                await self._run_session(admission)
         except QkdpostError as error:
             self._note(error)
             if isinstance(error, TagFailed):
@@ -95,10 +95,10 @@ class Node:
             self._stranger_heard = time.monotonic()
             self._note(error if isinstance(error, LinkError) else LinkError("the other end did not answer"))
 
-    async def _run_session(self, admission: Admission, peer: Introduction) -> None:
+    async def _run_session(self, admission: Admission) -> None:
         try:
             async with asyncio.timeout(ADMISSION_SECONDS):
-                agreement = await self._handshake.agree(admission, peer, self._input_error)
+                agreement = await self._handshake.agree(admission, self._input_error)
         except TimeoutError:
             raise LinkError("the peer did not say where it stands") from None
         self._sessions += 1

@@ -49,7 +49,7 @@ class ShortTags:
 
 @dataclass(frozen=True)
 class PapersTags:
-    """`published`. The tag is the whole hash, and a forgery joins ε under the square root."""
+    """`published`. The bound is that of a register no longer than the tag, and a forgery joins ε under the root."""
 
     bits: int
     allowed: float

@@ -64,7 +64,7 @@ def _link_status(node: Node) -> Status:
         reason = f"{blocks} gave no key{node.pool.why_no_key()}"
     headline, severity = headline_of(link_state, state.aborts_in_a_row)
     weaker_bits, weaker_warnings = weaker_key(state, node.terms.of_key)
-    if weaker_bits and severity == "ok":
+    if weaker_warnings and severity == "ok":
         severity = "warning"
     newest = list(node.pool.reports)[-(RATE_BLOCKS + 1) :]
     tags = min((state.lanes[lane] for lane in TAGS.values()), key=lambda lane: lane.level)

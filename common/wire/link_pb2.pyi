@@ -28,6 +28,7 @@ class _Change:
 class _ChangeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Change.ValueType], _builtins.type):
     DESCRIPTOR: _descriptor.EnumDescriptor
     NONE: _Change.ValueType  # 0
+    """or a block's key"""
     TOP_UP: _Change.ValueType  # 1
     MOVE: _Change.ValueType  # 2
     DISCARD: _Change.ValueType  # 3
@@ -36,6 +37,7 @@ class _ChangeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Change.ValueTy
 class Change(_Change, metaclass=_ChangeEnumTypeWrapper): ...
 
 NONE: Change.ValueType  # 0
+"""or a block's key"""
 TOP_UP: Change.ValueType  # 1
 MOVE: Change.ValueType  # 2
 DISCARD: Change.ValueType  # 3
@@ -126,8 +128,6 @@ class Introduction(_message.Message):
     CONNECTED_FIELD_NUMBER: _builtins.int
     SEEN_FIELD_NUMBER: _builtins.int
     SEEN_RUNS_FIELD_NUMBER: _builtins.int
-    RUNS_FIELD_NUMBER: _builtins.int
-    SHARE_HEAD_FIELD_NUMBER: _builtins.int
     DEPOSITS_FIELD_NUMBER: _builtins.int
     NEXT_STAMP_FIELD_NUMBER: _builtins.int
     LAST_CHANGE_FIELD_NUMBER: _builtins.int
@@ -135,7 +135,6 @@ class Introduction(_message.Message):
     """random, and the same for as long as the process lives"""
     connected: _builtins.bytes
     """Alice: the instance with which she has a session, if any"""
-    share_head: _builtins.int
     deposits: _builtins.int
     next_stamp: _builtins.int
     last_change: _builtins.int
@@ -147,10 +146,6 @@ class Introduction(_message.Message):
     def seen_runs(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
         """and in each of its runs (common/pool/runs.py)"""
 
-    @_builtins.property
-    def runs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Run]:
-        """this side's own"""
-
     def __init__(
         self,
         *,
@@ -158,15 +153,13 @@ class Introduction(_message.Message):
         connected: _builtins.bytes = ...,
         seen: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         seen_runs: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
-        runs: _abc.Iterable[Global___Run] | None = ...,
-        share_head: _builtins.int = ...,
         deposits: _builtins.int = ...,
         next_stamp: _builtins.int = ...,
         last_change: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["connected", b"connected", "deposits", b"deposits", "instance", b"instance", "last_change", b"last_change", "next_stamp", b"next_stamp", "runs", b"runs", "seen", b"seen", "seen_runs", b"seen_runs", "share_head", b"share_head"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["connected", b"connected", "deposits", b"deposits", "instance", b"instance", "last_change", b"last_change", "next_stamp", b"next_stamp", "seen", b"seen", "seen_runs", b"seen_runs"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -252,8 +245,9 @@ class Readiness(_message.Message):
     TOP_UP_ID_FIELD_NUMBER: _builtins.int
     GAPS_FIELD_NUMBER: _builtins.int
     TAGS_USED_FIELD_NUMBER: _builtins.int
-    pending: _builtins.bool
-    """a change is stored, and waits for the peer's word"""
+    RUNS_FIELD_NUMBER: _builtins.int
+    pending: Global___Change.ValueType
+    """the kind of a change that is stored, and waits for the peer's word"""
     top_up_id: _builtins.bytes
     tags_used: _builtins.int
     """of this side's own lane"""
@@ -265,20 +259,27 @@ class Readiness(_message.Message):
     def gaps(self) -> _containers.RepeatedCompositeFieldContainer[Global___Stretch]:
         """bits that are damaged or discarded here"""
 
+    @_builtins.property
+    def runs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Run]:
+        """this side's own; the last goes on for as long as the session"""
+
     def __init__(
         self,
         *,
         terms: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
-        pending: _builtins.bool = ...,
+        pending: Global___Change.ValueType | None = ...,
         top_up_id: _builtins.bytes = ...,
         gaps: _abc.Iterable[Global___Stretch] | None = ...,
         tags_used: _builtins.int = ...,
+        runs: _abc.Iterable[Global___Run] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_pending", b"_pending", "pending", b"pending"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps", "pending", b"pending", "tags_used", b"tags_used", "terms", b"terms", "top_up_id", b"top_up_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_pending", b"_pending", "gaps", b"gaps", "pending", b"pending", "runs", b"runs", "tags_used", b"tags_used", "terms", b"terms", "top_up_id", b"top_up_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__pending: _TypeAlias = _typing.Literal["pending"]  # noqa: Y015
+    _WhichOneofArgType__pending: _TypeAlias = _typing.Literal["_pending", b"_pending"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__pending) -> _WhichOneofReturnType__pending | None: ...
 
 Global___Readiness: _TypeAlias = Readiness  # noqa: Y015
 

@@ -9,6 +9,7 @@ from qkdpost.common.errors import LinkError, Refused
 from qkdpost.common.link import admission
 from qkdpost.common.link.transport import FRAME_BYTES, MAX_CONNECTIONS, dial, listen
 from qkdpost.common.party import Party
+from qkdpost.common.pool.secrets import CURRENT, SECRET_BITS, Secrets
 from qkdpost.local_link import free_ports
 
 
@@ -73,4 +74,4 @@ async def test_another_protocol_version_is_named(address):
 
     async with listen(address, None, newer), dial(address, None, None) as stream:
         with pytest.raises(Refused, match=f"protocol version {ours + 1}, and this one {ours}"):
-            await admission.admit(stream, Party.BOB, "00" * 16, b"secret")
+            await admission.admit(stream, Party.BOB, "00" * 16, Secrets({CURRENT: bytes(SECRET_BITS // 8)}, 1))

@@ -7,6 +7,7 @@ from unittest import mock
 from google.protobuf.descriptor import FieldDescriptor
 
 from qkdpost.common.link.authentication import AuthenticatedStream
+from qkdpost.common.pool.state import Lane
 from qkdpost.common.wire.link_pb2 import PeerMessage
 from tests.protocol.world import Schedule, World, simulate
 
@@ -44,6 +45,8 @@ def mangled_value(field, value, rng):
             return not value
         case FieldDescriptor.TYPE_DOUBLE:
             return rng.choice([0, -1, 1e-300, 0.3, 0.5, 1, 1e300, math.inf, math.nan])
+        case FieldDescriptor.TYPE_ENUM:
+            return rng.randrange(len(field.enum_type.values) + 1)
     top = 2**32 if field.type == FieldDescriptor.TYPE_UINT32 else 2**64
     return rng.choice([0, 1, value - 1, value + 1, 2 * value, top // 2, top - 1, rng.randrange(top)]) % top
 
@@ -57,6 +60,10 @@ def mangle_field(message, rng):
     elif field.is_repeated:
         if value and rng.random() < 0.3:
             del value[-1]
+        elif field.message_type is not None:
+            if not value or rng.random() < 0.3:
+                value.add(lane=rng.choice(list(Lane)), stop=rng.choice([1, 2**16, 2**63]))
+            mangle_field(value[-1], rng)
         else:
             last = value.pop() if value and rng.random() < 0.7 else b"" if field.type == field.TYPE_BYTES else 0
             value.append(mangled_value(field, last, rng))

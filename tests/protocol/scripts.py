@@ -3,6 +3,7 @@
 from qkdpost.common.party import Party
 from qkdpost.common.pool import delivery
 from qkdpost.common.pool.state import Purpose
+from tests.protocol.auditor import open_envelope
 from tests.protocol.world import Schedule, simulate
 
 
@@ -36,3 +37,18 @@ async def fetch(world, party, keys):
 async def more_blocks(world, count=1):
     goal = max(world.status(party).blocks_committed for party in Party) + count
     await world.until(lambda status: status.blocks_committed >= goal)
+
+
+async def restart(world, **changes):
+    async with world.stopped():
+        world.configure(**changes)
+
+
+def watch(world, react):
+    """Calls `react(party, message)` for each that is sent. If that returns true, the message is spoilt."""
+
+    def intercept(party, envelope):
+        _, message = open_envelope(envelope, world.processes[party].node.terms.tag_bits)
+        return envelope[:-1] + bytes([envelope[-1] ^ 1]) if react(party, message) else envelope
+
+    world.intercept = intercept

@@ -11,15 +11,19 @@ from qkdpost.common.link.admission import admit
 from qkdpost.common.link.authentication import HEADER, OFFSET, AuthenticatedStream
 from qkdpost.common.link.transport import GrpcStream
 from qkdpost.common.party import Party
-from qkdpost.common.pool import key_terms, store
+from qkdpost.common.pool import changes, delivery, key_terms, transactions
+from qkdpost.common.pool.database import DATABASE
+from qkdpost.common.pool.file_format import CHUNK_BITS, FIRST_CHUNK_ID
+from qkdpost.common.pool.key_id import KeyIds
 from qkdpost.common.pool.pad import Pad
 from qkdpost.common.pool.secrets import SECRET_BITS, TAG_LENGTHS
 from qkdpost.common.pool.state import RESERVE, SHARE, Lane
-from tests.protocol.scripts import fetch, more_blocks, scripted, take
+from tests.protocol.scripts import fetch, more_blocks, restart, scripted, take, watch
 from tests.protocol.world import Call, Schedule, simulate
 from tests.support.daemons import ALICE, BOB
 
 NOISE = {"input": {"intercept_fraction": 1}, "blocks": {"max_backoff_seconds": 0}}
+WEAK = {"security": {"epsilon": 0.01}, "pool": {"capacity_bits": 4000}}
 LARGER = {"detections": 60_000}
 
 
@@ -27,12 +31,7 @@ def states(world):
     return [world.processes[party].pool.state for party in Party]
 
 
-async def restart(world, **changes):
-    async with world.stopped():
-        world.configure(**changes)
-
-
-@scripted(pre_shared_bits=2**15, settings={"pool": {"capacity_bits": 20_000}})
+@scripted(pre_shared_bits=2**15, settings={"pool": {"capacity_bits": 4000}})
 async def test_noise_starves_a_link_only_when_no_bits_are_left(world):
     await world.until(lambda status: status.state == "pool_full")
     before = world.status(ALICE)
@@ -42,18 +41,18 @@ async def test_noise_starves_a_link_only_when_no_bits_are_left(world):
     for party in Party:
         status = world.status(party)
         assert status.takeable_bits == 0
-        assert status.reserve_bits < 0.25 * (before.reserve_bits + before.available_bits)
+        assert status.reserve_bits < 12_000 < before.reserve_bits / 3  # the floors, and less than one block needs
         assert await fetch(world, party, keys[party.peer]) == keys[party.peer]
 
 
-@scripted(pre_shared_bits=2**17, settings=NOISE, clients=True)
+@scripted(pre_shared_bits=2**16, settings=NOISE, clients=True)
 async def test_a_link_makes_key_by_itself_after_noise_has_cost_more_than_its_tags(world):
-    await world.until(lambda status: status.ledger["tags"] > 2**16 + 2**13)
+    await world.until(lambda status: status.ledger["tags"] > 2**15)
     assert world.status(ALICE).blocks_committed == 0
     await restart(world, input={"intercept_fraction": 0})
     await more_blocks(world)
     await world.reached(lambda: world.auditor.taken)
-    assert world.status(ALICE).reserve_bits < 2**16, "clients had to wait until the reserve was whole"
+    assert world.status(ALICE).reserve_bits < 2**15, "clients had to wait until the reserve was whole"
 
 
 @scripted(settings={"pool": {"secrets_lifetime_seconds": 0}, "blocks": LARGER})
@@ -120,13 +119,13 @@ async def test_the_first_folder_is_of_no_use_once_the_secrets_are_replaced(world
 
     assert not await holds(stolen.current.message_hash_key(tag_bits))
     assert await holds(alice.pool.secrets.current.message_hash_key(tag_bits))
-    on_disk = (world.folders[ALICE] / store.DATABASE).read_bytes()
+    on_disk = (world.folders[ALICE] / DATABASE).read_bytes()
     assert not any(stolen.current.parts[name] in on_disk for name in ("admission", f"messages/{TAG_LENGTHS[0]}"))
 
 
 def damage(folder, lane, position):
-    chunk_id = store.FIRST_CHUNK_ID[lane] + position // store.CHUNK_BITS
-    with closing(sqlite3.connect(folder / store.DATABASE)) as db, db:
+    chunk_id = FIRST_CHUNK_ID[lane] + position // CHUNK_BITS
+    with closing(sqlite3.connect(folder / DATABASE)) as db, db:
         (data,) = db.execute("SELECT data FROM chunks WHERE id = ?", (chunk_id,)).fetchone()
         db.execute("UPDATE chunks SET data = ? WHERE id = ?", (data[:9] + bytes([data[9] ^ 1]) + data[10:], chunk_id))
 
@@ -142,7 +141,7 @@ def test_a_damaged_pad_costs_one_chunk(party, lane):
         await more_blocks(world, 2)
         for each in Party:
             ledger = world.status(each).ledger
-            assert store.CHUNK_BITS / 2 < ledger["damaged"] + ledger["skipped"] < 1.2 * store.CHUNK_BITS
+            assert CHUNK_BITS / 2 < ledger["damaged"] + ledger["skipped"] < 1.2 * CHUNK_BITS
             assert world.status(each).failed_tags == 0
 
     assert simulate(Schedule(clients=False), script=script).findings == []
@@ -151,12 +150,12 @@ def test_a_damaged_pad_costs_one_chunk(party, lane):
 def test_a_long_pad_steps_over_a_gap():
     async def script(world):
         async with world.stopped():
-            damage(world.folders[ALICE], Lane.PARITIES, store.CHUNK_BITS)
+            damage(world.folders[ALICE], Lane.PARITIES, CHUNK_BITS)
         await more_blocks(world)
         for party in Party:
             ledger = world.status(party).ledger
-            assert ledger["parities"] > 2 * store.CHUNK_BITS
-            assert (ledger["damaged"] + ledger["skipped"]) / store.CHUNK_BITS == pytest.approx(1, abs=0.1)
+            assert ledger["parities"] > 2 * CHUNK_BITS
+            assert (ledger["damaged"] + ledger["skipped"]) / CHUNK_BITS == pytest.approx(1, abs=0.1)
 
     blocks = {"detections": 1_500_000, "reconciliation": "ldpc"}
     schedule = Schedule(settings={"blocks": blocks}, clients=False, pre_shared_bits=2**21)
@@ -176,7 +175,7 @@ def test_a_damaged_share_is_skipped_at_both_sites(party):
             await world.until(lambda status: status.ledger["damaged"])
         keys = await take(world, ALICE, 256, 3)
         assert await fetch(world, BOB, keys) == keys
-        assert world.status(ALICE).ledger["damaged"] == store.CHUNK_BITS - 64
+        assert world.status(ALICE).ledger["damaged"] == CHUNK_BITS - 64
 
     settings = {"pool": {"capacity_bits": 80_000}, "blocks": {"detections": 300_000}}
     assert simulate(Schedule(settings=settings, clients=False, pre_shared_bits=2**21), script=script).findings == []
@@ -207,8 +206,53 @@ def test_weaker_key_is_shown_and_either_site_discards_it_at_both(party):
             assert await fetch(world, each.peer, keys) == keys
             assert not any(key.weaker for key in keys)
 
-    settings = {"security": {"epsilon": 0.01}, "pool": {"capacity_bits": 4000}}
-    assert simulate(Schedule(settings=settings, clients=False), script=script).findings == []
+    assert simulate(Schedule(settings=WEAK, clients=False), script=script).findings == []
+
+
+@scripted(settings=WEAK)
+async def test_a_discard_spares_a_key_that_is_taken_just_before_it(world):
+    await world.until(lambda status: status.state == "pool_full")
+    await restart(world, security={"epsilon": 1e-4})
+    pool, keys = world.processes[ALICE].pool, []
+
+    def apply(change, *arguments, real=pool.apply):
+        if change is changes.hold and isinstance(arguments[0], changes.Discard):
+            ids = KeyIds(pool.secrets.current.key_ids, SHARE[ALICE], "a", "b", True)
+            keys.append(real(delivery._take, ids, 8, 1, lambda *_: None, world.processes[ALICE].node.terms.of_key))
+        return real(change, *arguments)
+
+    pool.apply = apply
+    key_terms.request_discard(world.folders[ALICE])
+    await world.until(lambda status: status.ledger["discarded"])
+    assert await fetch(world, BOB, await keys[0]) == await keys[0]
+
+
+@scripted(settings=WEAK)
+async def test_parities_under_weaker_pads_come_off_the_key(world):
+    await world.until(lambda status: status.state == "pool_full")
+    await restart(world, security={"epsilon": 1e-4}, pool={"capacity_bits": 10**6}, blocks={"limit": 1})
+    for process in world.processes.values():  # as if the pre-shared pads were used up
+        weaker = key_terms.weaker_spans(process.pool.state, process.node.terms.of_key)[Lane.PARITIES]
+        await process.pool.apply(transactions.settle, [transactions.Spending(Lane.PARITIES, weaker[0][0], {})])
+    await world.until(lambda status: status.state == "finished")
+    for party in Party:
+        report, tag_bits = world.reports(party)[-1], world.processes[party].node.terms.tag_bits
+        assert (report.outcome, report.rests_on[-1].item) == ("key", "pads")
+        assert report.rests_on[-1].paid_bits == report.parity_bits + 2 * tag_bits
+        assert sum(each.paid_bits for each in report.rests_on) == report.sifted_bits - report.key_bits
+
+
+@scripted(settings={"pool": {"capacity_bits": 4000}})
+async def test_failed_tags_that_total_zeta_halt_the_link_until_a_top_up_even_if_its_answer_is_lost(world):
+    await world.until(lambda status: status.state == "pool_full")
+    status, spoilt = world.status(ALICE), []
+    await world.processes[ALICE].pool.apply(transactions.count_failed_tag, status.zeta, status.zeta)
+    await restart(world)
+    await world.until(lambda status: status.state == "refused" and "so many tags have failed" in status.reason)
+    watch(world, lambda _, message: message.HasField("stored") and not spoilt and not spoilt.append(message))
+    world.stage_top_up()
+    await world.until(lambda status: status.state == "pool_full")
+    assert (len(spoilt), world.status(ALICE).failed_tags, world.status(ALICE).secrets_generation) == (1, 2, 2)
 
 
 @pytest.mark.parametrize(

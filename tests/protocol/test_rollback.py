@@ -5,13 +5,15 @@ import asyncio
 import pytest
 
 from qkdpost import PoolTooLow
+from qkdpost.common.link.admission import CHALLENGE, GENERATIONS, MAGIC
 from qkdpost.common.party import Party
 from qkdpost.common.pool import runs
-from qkdpost.common.pool.store import DATABASE, GENERATION_FILE
+from qkdpost.common.pool.database import DATABASE
+from qkdpost.common.pool.state_folder import GENERATION_FILE
 from qkdpost.common.protocol import commit
 from qkdpost.common.wire.link_pb2 import Introduction
-from tests.protocol.scripts import fetch, more_blocks, take
-from tests.protocol.world import Schedule, simulate
+from tests.protocol.scripts import fetch, more_blocks, take, watch
+from tests.protocol.world import Call, Schedule, simulate
 from tests.support.daemons import ALICE, BOB
 
 FULL = {"pool": {"capacity_bits": 4000}}
@@ -36,8 +38,8 @@ async def is_refused(world, party):
 
 
 @pytest.mark.parametrize("party", Party)
-@pytest.mark.parametrize("fetched_late", [False, True])
-def test_a_rollback_is_noticed_although_the_counter_has_caught_up(party, fetched_late):
+@pytest.mark.parametrize(("fetched_late", "catches_up"), [(False, True), (True, True), (True, False)])
+def test_a_rollback_is_noticed_although_the_counter_has_caught_up(party, fetched_late, catches_up):
     async def script(world):
         await world.until(lambda status: status.state == "pool_full")
         roll_back = snapshot(world, party)
@@ -47,7 +49,8 @@ def test_a_rollback_is_noticed_although_the_counter_has_caught_up(party, fetched
         world.redials = False
         async with world.stopped(party):
             roll_back()
-        assert (await take(world, party, 8, 2))[0].key == first[0].key
+        if catches_up:
+            assert (await take(world, party, 8, 2))[0].key == first[0].key
         world.redials = True
         if fetched_late:
             await asyncio.sleep(30)
@@ -98,6 +101,27 @@ def test_a_restored_pending_change_is_not_taken_for_the_one_that_the_peer_applie
         assert [commit.is_behind(state, peer) for peer in applied] == [False, True]
 
     play(script)
+
+
+def test_false_generations_on_the_line_make_nobody_look_old(monkeypatch):
+    async def script(world):
+        await world.until(lambda status: status.state == "pool_full")
+        alice = world.processes[ALICE].pool
+        world.stage_top_up()
+
+        def lie(call, data, fault, tamper=Call._tamper):
+            if data.startswith(MAGIC) and alice.secrets.newest.number == 2:
+                data = data[: CHALLENGE.size] + GENERATIONS.pack(*((2, 2) if call.party is ALICE else (3, 1)))
+            tamper(call, data, fault)
+
+        watch(world, lambda _, message: message.HasField("deposit") and alice.secrets.newest.number == 2)
+        monkeypatch.setattr(Call, "_tamper", lie)
+        await asyncio.sleep(15)
+        assert alice.state.pending.kind == "secrets"
+        assert [world.status(party).state for party in Party] == ["connecting"] * 2
+        assert await take(world, BOB)
+
+    play(script, **FULL)
 
 
 def test_pads_that_repeat_after_both_sites_are_restored_have_other_masks():
