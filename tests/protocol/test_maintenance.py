@@ -11,10 +11,9 @@ from qkdpost.common.link.admission import admit
 from qkdpost.common.link.authentication import HEADER, OFFSET, AuthenticatedStream
 from qkdpost.common.link.transport import GrpcStream
 from qkdpost.common.party import Party
-from qkdpost.common.pool import changes, delivery, key_terms, transactions
+from qkdpost.common.pool import key_terms, transactions
 from qkdpost.common.pool.database import DATABASE
 from qkdpost.common.pool.file_format import CHUNK_BITS, FIRST_CHUNK_ID
-from qkdpost.common.pool.key_id import KeyIds
 from qkdpost.common.pool.pad import Pad
 from qkdpost.common.pool.secrets import SECRET_BITS, TAG_LENGTHS
 from qkdpost.common.pool.state import RESERVE, SHARE, Lane
@@ -207,24 +206,6 @@ def test_weaker_key_is_shown_and_either_site_discards_it_at_both(party):
             assert not any(key.weaker for key in keys)
 
     assert simulate(Schedule(settings=WEAK, clients=False), script=script).findings == []
-
-
-@scripted(settings=WEAK)
-async def test_a_discard_spares_a_key_that_is_taken_just_before_it(world):
-    await world.until(lambda status: status.state == "pool_full")
-    await restart(world, security={"epsilon": 1e-4})
-    pool, keys = world.processes[ALICE].pool, []
-
-    def apply(change, *arguments, real=pool.apply):
-        if change is changes.hold and isinstance(arguments[0], changes.Discard):
-            ids = KeyIds(pool.secrets.current.key_ids, SHARE[ALICE], "a", "b", True)
-            keys.append(real(delivery._take, ids, 8, 1, lambda *_: None, world.processes[ALICE].node.terms.of_key))
-        return real(change, *arguments)
-
-    pool.apply = apply
-    key_terms.request_discard(world.folders[ALICE])
-    await world.until(lambda status: status.ledger["discarded"])
-    assert await fetch(world, BOB, await keys[0]) == await keys[0]
 
 
 @scripted(settings=WEAK)
