@@ -43,7 +43,7 @@ class Pool:
         except BaseException:
             store.close()
             raise
-        self.state = store.state.model_copy(deep=True)
+        self.state = store.committed_state()
         """As last committed. Read it; change it only through `apply`."""
         self.secrets = store.secrets
         self._thread = ThreadPoolExecutor(1, "pool")
@@ -120,7 +120,8 @@ class Pool:
             return results, store.reports(closed) if closed else []
 
         results, reports = self._store.run(run_batch)
-        return results, PoolState.model_validate_json(self._store.state.model_dump_json()), reports
+        is_unchanged = self._store.state.generation == self.state.generation
+        return results, self.state if is_unchanged else self._store.committed_state(), reports
 
 
 def _start(store: Store) -> list[BlockReport]:

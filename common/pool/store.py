@@ -108,6 +108,10 @@ class Store:
             self._open(known)
             raise
 
+    def committed_state(self) -> PoolState:
+        """A copy, which later transactions leave as it is."""
+        return PoolState.model_validate_json(self._state_json)
+
     @property
     def secrets(self) -> Secrets:
         return Secrets(self.secret_records, self.state.secrets.generation)
@@ -197,6 +201,7 @@ class Store:
                 opening.rebuild_database(self.folder, self.state_folder, damage.sign, known)
                 self._database, contents = opening.open_database(self.folder, self.state_folder)
         self.state, self.secret_records = contents.state, contents.secret_records
+        self._state_json = self.state.model_dump_json()
         self.state_folder.note_generation(self.state.generation)
 
     def _close_database(self) -> None:
@@ -206,7 +211,7 @@ class Store:
 
     @contextmanager
     def _atomic(self) -> Iterator[None]:
-        before, secret_records, sql = self.state.model_dump_json(), self.secret_records, self.database.sql
+        before, secret_records, sql = self._state_json, self.secret_records, self.database.sql
         self._changes_before = sql.total_changes
         try:
             sql.execute("BEGIN")
@@ -214,11 +219,13 @@ class Store:
             self._write_chunks()
             if has_changed := self.has_written or self.state.model_dump_json() != before:
                 self.state.generation += 1
-                self._write_record(Record.STATE, self.state.model_dump_json().encode())
+                self._state_json = self.state.model_dump_json()
+                self._write_record(Record.STATE, self._state_json.encode())
             self._commit()
         except BaseException:
             self._unwritten.clear()
-            self.state, self.secret_records = PoolState.model_validate_json(before), secret_records
+            self._state_json, self.secret_records = before, secret_records
+            self.state = self.committed_state()
             sql.rollback()
             raise
         if has_changed:
