@@ -79,6 +79,9 @@ def rebalance(
     from_shares = dict.fromkeys(SHARE.values(), 0)
     if reserve < needed + least_tag_bits:
         shares = {lane: spans.total(state.unused(lane)) for lane in SHARE.values()}
+        # A take at Bob's that reaches the cut before he hears of it undoes the move, so his clients keep a head start.
+        head_start = min(shares[Lane.BOB_SHARE] // 2, reserve + sum(shares.values()) - needed - least_tag_bits)
+        shares[Lane.BOB_SHARE] -= max(0, head_start)
         reserve += _fill(from_shares, max(2 * needed, SHARE_STEP_BITS) - reserve, shares)
     if reserve < needed + least_tag_bits // 2:  # the move costs tags too
         return {} if all(levels[lane] >= least[lane] for lane in RESERVE) else None
