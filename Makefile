@@ -68,7 +68,7 @@ fuzz-reconciliation:
 	QKDPOST_FUZZ_ROUNDS=3000 $(MAKE) test-sanitizers
 
 simulate: setup
-	$(BIN)/python -m tests.protocol.long_runs faults 10000
+	$(BIN)/python -m tests.protocol.long_runs faults 100000
 
 noise: setup
 	$(BIN)/python -m tests.protocol.noise

@@ -1,31 +1,39 @@
 """Which faults to try."""
 
 import random
+from dataclasses import replace
 
-from tests.protocol.world import TAMPERINGS, Schedule, simulate
-from tests.support.daemons import ALICE, BOB
+from qkdpost.common.pool.state import Lane
+from tests.protocol.line import TAMPERINGS
+from tests.protocol.situations import SHORT_BLOCKS, SITUATIONS
+from tests.protocol.trial import TrialSchedule
+from tests.support.daemons import ALICE, BOB, merged
 
 CRASH_EVENTS = ("send", "sent", "receive", "write", "written")
-FULL_SIZE_EVERY = 200
-EVENTS_TO_KEY = 190  # from a start to the first commit, in a quick run
+FULL_SIZE_EVERY = 200  # such a schedule has no shortcuts, and longer blocks that have errors and overlap
+DAMAGED_SHARE = 0.15
+GREETING_EVENTS, CHANGE_EVENTS = 80, 40  # about as many as pass in each
+FIRST_CHANGE_ENDS = GREETING_EVENTS + CHANGE_EVENTS
 
 
-def quick(method="ldpc", parities="encrypted", **options):
-    """The options of a schedule with short blocks and no errors, whose detections are the same in every run."""
-    settings = {
-        "security": {"parities": parities},
-        "blocks": {"detections": 5000, "reconciliation": method, "expected_error_rate": 0.002},
-        "input": {"seed": 0, "error_rate_x": 0, "error_rate_z": 0, "p_x": 0.5},
-    }
-    return {"settings": settings, "pre_shared_bits": 2**16, "blocks": 1, "quick": True} | options
+def quick(situation="blocks", method="ldpc", parities="encrypted", **options):
+    settings = merged(SHORT_BLOCKS, {"security": {"parities": parities}, "blocks": {"reconciliation": method}})
+    return TrialSchedule(settings=settings, situation=situation, blocks=1, quick=True, **options)
 
 
-def single_faults(**options):
-    """One schedule for each event of an undisturbed run, and each thing that can go wrong there."""
-    events = simulate(Schedule(**options)).events_played
+def undisturbed():
+    """One schedule for each situation, and for damage to each lane at each site."""
+    damaged = [quick(damage=(party, lane, 1)) for party in (ALICE, BOB) for lane in Lane if lane is not Lane.SECRETS]
+    damaged += [quick("secrets ready", damage=(party, Lane.SECRETS, 1)) for party in (ALICE, BOB)]
+    return [quick(method="cascade"), *map(quick, SITUATIONS), *damaged]
+
+
+def single_faults(schedule, trial):
+    """One schedule for each event of its run without faults, and each thing that can go wrong there."""
+    events = trial.events_played
     kinds = [(event, "crash") for event in CRASH_EVENTS] + [("message", fault) for fault in TAMPERINGS]
     return [
-        Schedule({(party, event, n): fault}, **options)
+        replace(schedule, faults={(party, event, n): fault}, may_end_early=True)
         for party in (ALICE, BOB)
         for event, fault in kinds
         for n in range(1, events[party, event] + 1)
@@ -35,12 +43,27 @@ def single_faults(**options):
 def random_faults(seed):
     """Several faults, so that later ones strike during recovery, on links of several kinds."""
     rng = random.Random(seed)
+    situation = rng.choice([*SITUATIONS, "blocks", "blocks", "blocks", "low reserve"])
     method, parities = rng.choice(["cascade", "ldpc"]), rng.choice(["encrypted", "encrypted", "clear"])
-    top_up = rng.random() < 0.3
     if seed % FULL_SIZE_EVERY == FULL_SIZE_EVERY - 1:
         settings = {"security": {"parities": parities}, "blocks": {"reconciliation": method}}
         intervals = tuple(rng.randint(1, 400) for _ in range(rng.randint(2, 6)))
-        return Schedule(seed=seed, intervals=intervals, settings=settings, top_up=top_up)
-    later = [rng.randint(1, rng.choice([80, 80, EVENTS_TO_KEY])) for _ in range(rng.choice([1] * 8 + [2, 4]))]
-    intervals = (rng.randint(1, EVENTS_TO_KEY + 20), *later)
-    return Schedule(seed=seed, intervals=intervals, **quick(method, parities, top_up=top_up))
+        return TrialSchedule(seed=seed, settings=settings, situation=situation, intervals=intervals)
+    if situation != "blocks" and rng.random() < 0.9:  # so that more runs recover into the same states
+        method, parities = "ldpc", "encrypted"
+    events = SITUATIONS[situation].events
+    first = rng.randint(1, events)
+    if SITUATIONS[situation].calls_for and rng.random() < 0.5:  # in its first or its last change
+        first = rng.choice([FIRST_CHANGE_ENDS, events - GREETING_EVENTS]) - rng.randrange(CHANGE_EVENTS)
+    later = [rng.randint(1, FIRST_CHANGE_ENDS) for _ in range(rng.choice([1] * 8 + [2, 4]))]
+    damage = rng.choice([ALICE, BOB]), rng.choice(list(Lane)), rng.randint(1, events // 2)
+    return quick(
+        situation,
+        method,
+        parities,
+        seed=seed,
+        intervals=(first, *later),
+        damage=damage if rng.random() < DAMAGED_SHARE else None,
+        events_per_client=25 if situation == "low reserve" else 80,
+        may_end_early=True,
+    )

@@ -1,29 +1,22 @@
 """What makes a quick schedule quick. No state machine, tag, pad, transaction or SQL statement is left out."""
 
 from contextlib import contextmanager
+from enum import Enum
+from operator import attrgetter
 from types import SimpleNamespace
 
 from qkdpost.alice import strategy
 from qkdpost.common.link import admission
 from qkdpost.common.planning import costs
-from qkdpost.common.pool import file_format, store
-from qkdpost.common.pool.state import RESERVE
+from qkdpost.common.pool import file_format, secrets, store
+from qkdpost.common.pool.database import Database
 from qkdpost.common.protocol import block, evidence
 from qkdpost.common.reconcile import sample
 from qkdpost.common.security.analysis import PerBasis
 from qkdpost.common.simulation.single_photons import SimulatedAlice, SimulatedBob
 
-CHUNK_BYTES = 1000
-STATES_THAT_MADE_KEY = set()
-"""A run that has recovered from its last fault into one of these is audited there, without one more block."""
-
-
-def state_of(world):
-    """What the next block rests on, but for the values of the bits. The auditor compares those."""
-    states = [process.pool.state for process in world.processes.values()]
-    lanes = [(state.lanes[lane].next_unused, state.lanes[lane].stored) for state in states for lane in RESERVE]
-    rest = [(state.next_stamp, state.deposits, state.pending, state.unconfirmed) for state in states]
-    return hash(repr((world.schedule.settings, lanes, rest)))
+CHUNK_BYTES = 500
+MOST_RESULTS = 4096  # of one function
 
 
 def remembered(owner, name, key=lambda *arguments: arguments):
@@ -32,6 +25,8 @@ def remembered(owner, name, key=lambda *arguments: arguments):
 
     def recall(*arguments):
         if (asked := key(*arguments)) not in results:
+            if len(results) == MOST_RESULTS:
+                del results[next(iter(results))]
             results[asked] = function(*arguments)
         return results[asked]
 
@@ -51,10 +46,18 @@ def forecast_inputs(now, sifted, costs):
     )
 
 
-CHANGES = [
+def keep_journal_in_memory(database, after_crash=False):
+    """A crash here comes before or after a commit, and so never needs the journal."""
+    if after_crash:
+        database.sql.executescript("PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF")
+
+
+QUICK = [
+    (Enum, "value", property(attrgetter("_value_"))),  # the same in C; saving a state asks for it thirty times
     (admission, "PROBES", 1),
     *((module, "CHUNK_BYTES", CHUNK_BYTES) for module in (file_format, store)),
     *((module, "CHUNK_BITS", 8 * CHUNK_BYTES) for module in (file_format, store)),
+    (Database, "overwrite_journal", keep_journal_in_memory),
     (strategy, "os", SimpleNamespace(urandom=bytes)),  # the same public shuffle in every block
     remembered(sample, "_parities", lambda bits, sets, seed: (value(bits), tuple(sets), seed)),
     remembered(SimulatedBob, "batch", lambda bob, *rest: (bob._link, *rest)),
@@ -62,18 +65,21 @@ CHANGES = [
     remembered(block, "check_bits", lambda bases: tuple(map(value, bases.values()))),
     remembered(evidence, "percent_in_string", value),
     remembered(strategy, "_forecast", forecast_inputs),
+    remembered(secrets, "HashKey", lambda secret, tag_bits: (value(secret), tag_bits)),
     remembered(PerBasis, "key_length"),
     remembered(costs, "expected_cost"),
 ]
+SNAPSHOTS = [(store, "folder_identity", lambda _: "the same")]
 
 
 @contextmanager
-def taken():
-    before = [(owner, name, getattr(owner, name)) for owner, name, _ in CHANGES]
+def replaced(attributes):
+    """As `mock.patch.object` for each (owner, name, value), in a fraction of its time."""
+    before = [(owner, name, vars(owner)[name]) for owner, name, _ in attributes]
     try:
-        for change in CHANGES:
-            setattr(*change)
+        for each in attributes:
+            setattr(*each)
         yield
     finally:
-        for change in before:
-            setattr(*change)
+        for each in before:
+            setattr(*each)

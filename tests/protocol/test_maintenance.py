@@ -13,7 +13,7 @@ from qkdpost.common.link.transport import GrpcStream
 from qkdpost.common.party import Party
 from qkdpost.common.pool import key_terms, transactions
 from qkdpost.common.pool.database import DATABASE
-from qkdpost.common.pool.file_format import CHUNK_BITS, FIRST_CHUNK_ID
+from qkdpost.common.pool.file_format import CHUNK_BITS, FIRST_CHUNK_ID, place_of
 from qkdpost.common.pool.pad import Pad
 from qkdpost.common.pool.secrets import SECRET_BITS, TAG_LENGTHS
 from qkdpost.common.pool.state import RESERVE, SHARE, Lane
@@ -122,9 +122,10 @@ async def test_the_first_folder_is_of_no_use_once_the_secrets_are_replaced(world
     assert not any(stolen.current.parts[name] in on_disk for name in ("admission", f"messages/{TAG_LENGTHS[0]}"))
 
 
-def damage(folder, lane, position):
+def damage(world, party, lane, position):
     chunk_id = FIRST_CHUNK_ID[lane] + position // CHUNK_BITS
-    with closing(sqlite3.connect(folder / DATABASE)) as db, db:
+    world.auditor.damage.append((party, *place_of(chunk_id)))
+    with closing(sqlite3.connect(world.folders[party] / DATABASE)) as db, db:
         (data,) = db.execute("SELECT data FROM chunks WHERE id = ?", (chunk_id,)).fetchone()
         db.execute("UPDATE chunks SET data = ? WHERE id = ?", (data[:9] + bytes([data[9] ^ 1]) + data[10:], chunk_id))
 
@@ -136,7 +137,7 @@ def test_a_damaged_pad_costs_one_chunk(party, lane):
         await more_blocks(world)
         position = states(world)[0].lanes[lane].next_unused
         async with world.stopped():
-            damage(world.folders[party], lane, position)
+            damage(world, party, lane, position)
         await more_blocks(world, 2)
         for each in Party:
             ledger = world.status(each).ledger
@@ -149,7 +150,7 @@ def test_a_damaged_pad_costs_one_chunk(party, lane):
 def test_a_long_pad_steps_over_a_gap():
     async def script(world):
         async with world.stopped():
-            damage(world.folders[ALICE], Lane.PARITIES, CHUNK_BITS)
+            damage(world, ALICE, Lane.PARITIES, CHUNK_BITS)
         await more_blocks(world)
         for party in Party:
             ledger = world.status(party).ledger
@@ -167,7 +168,7 @@ def test_a_damaged_share_is_skipped_at_both_sites(party):
         await world.until(lambda status: status.state == "pool_full")
         lost = await take(world, ALICE)
         async with world.stopped():
-            damage(world.folders[party], SHARE[ALICE], 0)
+            damage(world, party, SHARE[ALICE], 0)
         if party is BOB:
             with pytest.raises(KeyNotFound, match="damaged"):
                 await fetch(world, BOB, lost)

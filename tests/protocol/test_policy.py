@@ -9,7 +9,7 @@ from qkdpost import InputError, PoolTooLow
 from qkdpost.common.party import Party
 from qkdpost.common.pool import delivery, top_up
 from qkdpost.common.pool.pool import Pool, create_pools
-from qkdpost.common.protocol import handshake, maintenance
+from qkdpost.common.protocol import floor, handshake, maintenance
 from qkdpost.common.wire.link_pb2 import Hello, Readiness
 from tests.protocol.scripts import scripted, spent
 from tests.protocol.world import ADMISSION_MESSAGES, Schedule, World, simulate
@@ -246,7 +246,8 @@ def test_a_top_up_that_changes_after_it_was_agreed_splits_no_pools_and_stops_no_
                     top_up.stage(other, staged.parent)
             return real(own, peer)
 
-        monkeypatch.setattr(handshake, "agreed_top_up", agreed_id)
+        for module in (floor, handshake):
+            monkeypatch.setattr(module, "agreed_top_up", agreed_id)
         await world.until(lambda status: status.blocks_committed >= 1)
         assert changes and [process.pool.state.top_up_ids for process in world.processes.values()] == [[], []]
 

@@ -1,14 +1,13 @@
 """Both state machines with real pools, joined in memory, under a schedule of faults.
 
-A schedule maps (party, event, n) to a fault, which strikes at that party's n-th such event. Or it gives
-`intervals`: a fault strikes after so many events of any kind, counted from the fault before, so that every one strikes.
+A schedule maps (party, event, n) to a fault, which strikes at that party's n-th such event. trial.py has more kinds.
 """
 
 import asyncio
 import json
 import random
 from collections import Counter
-from contextlib import asynccontextmanager, closing, nullcontext, suppress
+from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
 from pathlib import Path
@@ -21,9 +20,10 @@ from qkdpost.alice import daemon as alice_daemon
 from qkdpost.bob import daemon as bob_daemon
 from qkdpost.common.errors import KeyNotFound, KeyRefused, PoolTooLow
 from qkdpost.common.link import admission
-from qkdpost.common.link.transport import FRAME_BYTES, GrpcStream
+from qkdpost.common.link.transport import GrpcStream
 from qkdpost.common.party import Party
 from qkdpost.common.pool import delivery, top_up
+from qkdpost.common.pool.pad import Pad
 from qkdpost.common.pool.pool import Pool, create_pools
 from qkdpost.common.pool.state import SHARE
 from qkdpost.common.pool.store import Store
@@ -34,17 +34,15 @@ from qkdpost.common.services.status import status_of
 from qkdpost.common.simulation.laser import LaserAlice, LaserBob
 from qkdpost.common.simulation.single_photons import SimulatedAlice, SimulatedBob
 from qkdpost.common.site.config_file import parse_settings
-from qkdpost.common.wire.link_pb2 import Frame
 from tests.protocol import shortcuts
 from tests.protocol.auditor import Auditor
 from tests.protocol.clock import VirtualLoop
+from tests.protocol.line import Call
 from tests.support.daemons import ALICE, merged
 
 ADMISSION_MESSAGES = 6 + 2 * admission.PROBES
-LATENCY_SECONDS = 0.001
 CLIENT_SECONDS = 0.004
 KEY_BITS = 64
-TAMPERINGS = ("drop", "repeat", "reorder", "reflect", "truncate", "replay", "alter")
 DEADLINE_SECONDS = 3600
 MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # a sync costs nothing there
 
@@ -71,16 +69,25 @@ class Schedule:
     clients: bool = True
     records: str = "pulses"  # as "time-tags", the same simulated records go through the steps that only those have
     blocks: int = 2  # that both must commit; and one more after the last fault
-    intervals: tuple = ()
     quick: bool = False  # see shortcuts.py
+    snapshots: bool = False  # a copy of a folder cannot tell that it is one, as in the snapshot of a machine
+
+
+def files_of(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def put_files(folder, files):
+    folder.mkdir(exist_ok=True)
+    for name, data in files.items():
+        (folder / name).write_bytes(data)
 
 
 @cache
-def _new_pools(pre_shared_bits, _quick):
-    """Each party's files, by name."""
+def _new_pools(pre_shared_bits, *_shortcuts):
     with TemporaryDirectory(dir=MEMORY) as folder, mock.patch("os.urandom", random.Random(0).randbytes):
         create_pools({party: Path(folder, party) for party in Party}, pre_shared_bits, simulated=True)
-        return {party: {path.name: path.read_bytes() for path in Path(folder, party).iterdir()} for party in Party}
+        return {party: files_of(Path(folder, party)) for party in Party}
 
 
 @lru_cache(256)
@@ -91,25 +98,34 @@ def _parsed(table_json):
 class Process:
     """One life of a daemon. Once it has crashed, nothing that it does reaches the disk or the wire."""
 
-    def __init__(self, world, party):
-        self.world, self.party = world, party
+    def __init__(self, world, party, folder):
+        self.world, self.party, self.folder = world, party, folder
+        self.is_outdated = folder in world.outdated
         self.crashed = asyncio.Event()
         self.tasks = []
         self.node = None
 
     def start(self):
-        store, settings = Store(self.world.folders[self.party]), self.world.settings[self.party]
+        store, settings = Store(self.folder), self.world.settings[self.party]
         commit, written = store._commit, [store.state.generation]
 
         def commit_or_crash():
-            if store.state.generation == written[0] and not self.crashed.is_set():  # it only read
+            if store.state.generation == written[0]:  # it only read
                 return commit()
+            self.world.writing(store)
             self.reach("write")
             commit()
+            self.world.wrote(store)
             written[0] = store.state.generation
             return self.reach("written")
 
-        store._commit = commit_or_crash
+        def transaction_while_alive(transaction=store.transaction):
+            """A dead process would find the file ahead of its state, and rebuild it."""
+            if self.crashed.is_set():
+                raise Crashed
+            return transaction()
+
+        store._commit, store.transaction = commit_or_crash, transaction_while_alive
         self.pool = Pool(store)
         alices, bobs = SimulatedAlice, SimulatedBob
         if settings.security.source == "decoy":
@@ -120,8 +136,8 @@ class Process:
         else:
             self.node = bob_daemon.make_node(settings, self.pool, bobs(settings.input))
             self.spawn(self._dial())
-        if self.world.schedule.clients:
-            self.spawn(self._use_keys())
+        if self.world.schedule.clients and not self.is_outdated:
+            self.spawn(self.world.act_as_clients(self))
 
     def reach(self, event):
         if not self.crashed.is_set() and self.world.fault_at(self.party, event):
@@ -161,88 +177,18 @@ class Process:
             hers, his = Call(alice), Call(self)
             hers.other, his.other = his, hers
             alice.spawn(alice.attend(hers))
-            if await self.attend(his):
+            if had_session := await self.attend(his):
                 await asyncio.sleep(self.node.scheduler.redial_seconds())
-            await asyncio.sleep(0.05 if self.world.now() < 30 else 2)
+            await asyncio.sleep(self.world.seconds_between_dials(had_session))
 
-    async def _use_keys(self):
-        world, share = self.world, SHARE[self.party]
-        while True:
-            await self.pool.until(lambda state: state.lanes[share].level >= 2 * KEY_BITS or world.unfetched[self.party])
-            await asyncio.sleep(CLIENT_SECONDS)
+    async def use_keys(self):
+        """A client takes two keys, and another fetches those that were taken at the other site."""
+        world = self.world
+        if self.pool.state.lanes[SHARE[self.party]].level >= 2 * KEY_BITS:
             with suppress(PoolTooLow):
-                for key in await delivery.take(self.pool, KEY_BITS, 2, "client", "client"):
-                    world.auditor.taken.append((key.key_id, key.key))
-                    world.unfetched[self.party.peer].append(key.key_id)
-            await world.fetch_matching_keys(self.party, self.pool)
-
-
-class Call:
-    """One end of a connection, with Eve on the line."""
-
-    def __init__(self, process):
-        self.process, self.world, self.party = process, process.world, process.party
-        self.inbox = asyncio.Queue()
-        self.other = None
-        self.count = 0
-        self.held = None
-        self.unfinished = b""
-
-    async def read(self):
-        frame = await self.inbox.get()
-        if frame is not None and frame.data:
-            self.process.reach("receive")
-        return frame
-
-    async def write(self, frame):
-        if not frame.data:
-            return self.process.crashed.is_set() or self.other.post(frame)
-        self.unfinished += frame.data
-        if frame.more:
-            return None
-        frame, self.unfinished = Frame(data=self.unfinished), b""
-        self.process.reach("send")
-        self.count += 1
-        if self.count > self.world.admission_messages:
-            self.world.witness(self.party, frame.data)
-            frame = Frame(data=self.world.intercept(self.party, frame.data))
-        held, self.held = self.held, None
-        self._tamper(frame.data, self.world.fault_at(self.party, "message", self.count))
-        if held is not None:
-            self.other.post(Frame(data=held))
-        self.world.recorded.append(frame.data)
-        return self.process.reach("sent")
-
-    def post(self, frame):
-        arrive = partial(asyncio.get_running_loop().call_later, LATENCY_SECONDS, self.inbox.put_nowait)
-        while frame is not None and len(frame.data) > FRAME_BYTES:
-            arrive(Frame(data=frame.data[:FRAME_BYTES], more=True))
-            frame = Frame(data=frame.data[FRAME_BYTES:])
-        arrive(frame)
-
-    def hang_up(self):
-        if self.world.rng.random() < 0.5:  # or else the other end is left to notice the silence
-            self.other.post(None)
-
-    def _tamper(self, data, fault):
-        rng, arriving = self.world.rng, [data]
-        match fault:
-            case "drop":
-                arriving = []
-            case "repeat":
-                arriving = [data, data]
-            case "reorder":
-                arriving, self.held = [], data
-            case "reflect":
-                self.post(Frame(data=data))
-            case "truncate":
-                arriving = [data[: rng.randrange(1, len(data))]]
-            case "replay":
-                arriving = [rng.choice(self.world.recorded or [data]), data]
-            case "alter":
-                arriving = [(int.from_bytes(data) ^ 1 << rng.randrange(8 * len(data))).to_bytes(len(data))]
-        for each in arriving:
-            self.other.post(Frame(data=each))
+                key_ids = await world.take_keys(self.pool)
+                world.unfetched[self.party.peer] += key_ids
+        await world.fetch_matching_keys(self.party, self.pool)
 
 
 class World:
@@ -250,16 +196,13 @@ class World:
         self.schedule = schedule
         self.faults = schedule.faults
         self.rng = random.Random(schedule.seed)
-        self.intervals = list(schedule.intervals)
         self.folders = {party: folder / party for party in Party}
-        for party, files in _new_pools(schedule.pre_shared_bits, schedule.quick).items():
-            self.folders[party].mkdir()
-            for name, data in files.items():
-                (self.folders[party] / name).write_bytes(data)
+        for party, files in self.first_files().items():
+            put_files(self.folders[party], files)
         self.tables = dict.fromkeys(Party, merged(SETTINGS, {"input": {"seed": schedule.seed}}))
         self.settings = {}
         self.configure(**schedule.settings)
-        terms = Terms(self.settings[ALICE], schedule.records)
+        self.terms = terms = Terms(self.settings[ALICE], schedule.records)
         self.auditor = Auditor(terms.tag_bits, terms.encrypts_parities)
         self.admission_messages = 6 + 2 * admission.PROBES
         self.events = Counter()
@@ -270,12 +213,13 @@ class World:
         self.unfetched = {party: [] for party in Party}
         self.goal = schedule.blocks
         self.redials = True
-        self.ran_to_key = False
-        self.recovered_state = None  # both pools, when the first block after the last fault begins
-        self._greeted = {}  # party -> what it has sent since the last fault
+        self.outdated = set()  # the folders that hold an older copy
         self._hosts = {}
         if schedule.top_up:
             self.stage_top_up()
+
+    def first_files(self):
+        return _new_pools(self.schedule.pre_shared_bits, self.schedule.quick, self.schedule.snapshots)
 
     def configure(self, *parties, **changes):
         """For the next start."""
@@ -304,23 +248,37 @@ class World:
 
     @asynccontextmanager
     async def stopped(self, *parties):
-        await self._stop(parties or Party)
+        await self.stop(*parties)
         yield
-        await self._start(parties or Party)
+        await self.start(*parties)
 
     def now(self):
         return asyncio.get_running_loop().time()
+
+    def seconds_between_dials(self, had_session):
+        return 0.05 if self.now() < 30 else 2
 
     def can_dial(self):
         alice = self.processes[ALICE]
         return self.redials and alice.node and not alice.crashed.is_set()
 
+    async def act_as_clients(self, process):
+        party = process.party
+        while True:
+            await process.pool.until(
+                lambda state: state.lanes[SHARE[party]].level >= 2 * KEY_BITS or self.unfetched[party]
+            )
+            await asyncio.sleep(CLIENT_SECONDS)
+            await process.use_keys()
+
     def witness(self, party, envelope):
-        kind = self.auditor.sent(party, envelope)
-        if kind == "hello" or (kind == "ready" and party in self._greeted):
-            self._greeted[party] = kind
-        if self.schedule.quick and not self.recovered_state and list(self._greeted.values()) == ["ready"] * 2:
-            self.recovered_state = shortcuts.state_of(self)
+        return self.auditor.sent(party, envelope)
+
+    def writing(self, store):
+        """Is told of each transaction that changes something, just before its commit."""
+
+    def wrote(self, store):
+        self.auditor.wrote(store)
 
     def intercept(self, party, envelope):
         return envelope
@@ -328,34 +286,25 @@ class World:
     def fault_at(self, party, event, count=None):
         """`count` is a message's number on its connection."""
         self.events[party, event] += 1
-        fault = self.faults.get((party, event, self.events[party, event]))
-        if self.intervals:
-            self.intervals[0] -= 1
-            if not self.intervals[0]:
-                del self.intervals[0]
-                fault = self.rng.choice(TAMPERINGS) if event == "message" else "crash"
-        if fault:
+        if fault := self.faults.get((party, event, self.events[party, event])):
             self.strike(fault)
         return fault
 
     def strike(self, fault):
         self.struck.append(fault)
         self.goal = max(self.goal, 1 + max(self.committed().values()))
-        self._greeted.clear()
-        self.recovered_state = None
 
     def committed(self):
         return {party: p.pool.state.blocks_committed if p.node else 0 for party, p in self.processes.items()}
 
     def is_done(self):
-        if self.intervals:
-            return False
-        if self.recovered_state in shortcuts.STATES_THAT_MADE_KEY and len(self.struck) >= len(self.faults):
-            return True
-        return self.made_key()
-
-    def made_key(self):
         return min(self.committed().values()) >= self.goal
+
+    async def take_keys(self, pool):
+        """Returns their IDs."""
+        keys = await delivery.take(pool, KEY_BITS, 2, "client", "client")
+        self.auditor.taken += [(key.key_id, key.key) for key in keys]
+        return [key.key_id for key in keys]
 
     async def fetch_matching_keys(self, party, pool):
         while self.unfetched[party] and not pool.state.unconfirmed:
@@ -363,32 +312,34 @@ class World:
             try:
                 (key,) = await delivery.fetch(pool, [key_id], "client", "client")
                 self.auditor.fetched.append((key_id, key.key))
-            except KeyNotFound:
-                pass
+            except KeyNotFound as error:
+                if "damaged" in str(error) and self.auditor.is_damaged(party, SHARE[party.peer]):
+                    self.auditor.cut_off.add(key_id)
             except BaseException:
                 self.auditor.cut_off.add(key_id)
                 raise
             self.unfetched[party].pop(0)
 
     async def play(self, script):
-        await self._start(Party)
+        await self.start()
         try:
             if script is not None:
                 await script(self)
-            return script is not None or await self._finish()
+            return script is not None or await self.finish()
         finally:
-            self.faults, self.intervals, self.events_played = {}, [], self.events.copy()
-            await self._stop(Party)
+            self.faults, self.events_played = {}, self.events.copy()
+            await self.stop()
             if self.bugs:
                 raise self.bugs[0]
 
-    async def _finish(self):
+    async def finish(self):
+        return await self.in_time(self.is_done)
+
+    async def in_time(self, condition):
+        """As `reached`, but asks at every step of the clock, and at no other time."""
         with suppress(TimeoutError):
             async with asyncio.timeout(DEADLINE_SECONDS):
-                await asyncio.get_running_loop().until(lambda: self.bugs or self.is_done())
-                self.ran_to_key = self.made_key()
-                if self.ran_to_key and self.recovered_state:
-                    shortcuts.STATES_THAT_MADE_KEY.add(self.recovered_state)
+                await asyncio.get_running_loop().until(lambda: self.bugs or condition())
                 return not self.bugs
         return False
 
@@ -400,12 +351,12 @@ class World:
             await asyncio.sleep(0.005 if self.now() < start + 30 else 1)
         return True
 
-    async def _start(self, parties):
-        self._hosts |= {party: asyncio.create_task(self._host(party)) for party in parties}
+    async def start(self, *parties):
+        self._hosts |= {party: asyncio.create_task(self.host(party, self.folders[party])) for party in parties or Party}
         await asyncio.sleep(0)
 
-    async def _stop(self, parties):
-        hosts = [self._hosts.pop(party) for party in parties if party in self._hosts]
+    async def stop(self, *parties):
+        hosts = [self._hosts.pop(party) for party in parties or Party if party in self._hosts]
         for host in hosts:
             host.cancel()
         self.bugs += [end for end in await asyncio.gather(*hosts, return_exceptions=True) if isinstance(end, Exception)]
@@ -423,9 +374,11 @@ class World:
             await pool.close()
         return findings
 
-    async def _host(self, party):
+    async def host(self, party, folder, processes=None):
+        """Starts the daemon again after each crash."""
+        processes = self.processes if processes is None else processes
         while True:
-            self.processes[party] = process = Process(self, party)
+            processes[party] = process = Process(self, party, folder)
             try:
                 with suppress(Crashed):
                     process.start()
@@ -433,6 +386,17 @@ class World:
             finally:
                 await process.end()
             await asyncio.sleep(self.rng.choice([0.001, 0.1, 12]))
+
+
+def _watching_pads(auditor, masked=Pad._masked):
+    """The wire shows where a pad lies, but not what it is."""
+
+    def watch(pad, offset, bits):
+        if pad.lane.owner is pad._pool.state.party:
+            auditor.pad_values[pad.lane].append(bits.to_bytes())
+        return masked(pad, offset, bits)
+
+    return watch
 
 
 def simulate(schedule, make_world=World, audit=True, script=None):
@@ -444,11 +408,13 @@ def simulate(schedule, make_world=World, audit=True, script=None):
         mock.patch("qkdpost.common.protocol.commit.SPARE_DISK_BYTES", 0),
         mock.patch.object(Source, "kind", schedule.records),
         mock.patch.object(AliceSource, "timing_leak", lambda *_: 0.01 if schedule.records == "time-tags" else None),
-        shortcuts.taken() if schedule.quick else nullcontext(),
+        shortcuts.replaced(shortcuts.QUICK if schedule.quick else []),
+        shortcuts.replaced(shortcuts.SNAPSHOTS if schedule.snapshots else []),
         closing(VirtualLoop()) as loop,
     ):
         world = make_world(schedule, Path(folder))
-        world.findings = [] if loop.run_until_complete(world.play(script)) else ["the link made no key again"]
+        with shortcuts.replaced([(Pad, "_masked", _watching_pads(world.auditor))]):
+            world.findings = [] if loop.run_until_complete(world.play(script)) else ["the link did not recover"]
         if audit:
             world.findings += loop.run_until_complete(world.audit())
     structlog.reset_defaults()
