@@ -94,6 +94,12 @@ soak: setup
 soak-delivery: setup
 	QKDPOST_SOAK_KILLS=30 $(BIN)/python -m pytest tests/services/test_crashes.py
 
+.PHONY: soak-store
+soak-store: setup
+	$(BIN)/python -m pytest --soak tests/pool
+	$(BIN)/python -m tests.pool.flips 3300
+	$(BIN)/python -m tests.pool.flips 440 1400
+
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -33,7 +33,7 @@ def soak(request):
 @pytest.fixture
 def only_in_soak(soak):
     if not soak:
-        pytest.skip("runs in `make soak`")
+        pytest.skip("runs in `make soak` or `make soak-store`")
 
 
 @pytest.fixture

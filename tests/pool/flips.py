@@ -34,15 +34,18 @@ REPORTS_ON_A_PAGE = 5
 
 
 def report(number):
-    fields = {name: 0 for name, field in BlockReport.model_fields.items() if field.is_required()}
-    return BlockReport.model_construct(**fields | {"block": number, "outcome": "aborted", "reason": "noise " * 170})
+    return BlockReport(block=number, reason="noise " * 170)
 
 
 def fetch(store, start, stop):
+    """Whether it was given. As a client's, it is refused unless all of it can be read."""
+    if len(store.read_intact(PEERS, start, stop)) < stop - start:
+        return False
     erased = store.erase(PEERS, start, stop)
     store.state.lanes[PEERS].holes += erased
     store.state.ledger[Purpose.FETCHED] += erased
     transactions.note_peer_share(store, stop)
+    return True
 
 
 def take(store, stop):
@@ -88,22 +91,19 @@ class UsedPool:
             self.held, self.secrets = give_all(store), store.secret_records
             self.more = {lane: Bits.random(4 * CHUNK_BITS) for lane in (OWN, PEERS)}
         self.files = {name: (folder / name).read_bytes() for name in (DATABASE, "witness")}
-        self.expected = {place: bits for place, bits in self.held.items() if place not in self.used_later()} | {
+        self.all_key = self.held | {
             (lane, share_bits + at): key[at : at + HALF]
             for lane, key in self.more.items()
             for at in range(0, len(key), HALF)
         }
 
-    @staticmethod
-    def used_later():
-        return {(OWN, number * HALF) for number in range(9)} | {(PEERS, number * HALF) for number in (6, 7, 11)}
-
     def use(self, store):
+        """Returns the places that it erased."""
         deposit(store, self.more)
         take(store, 9 * HALF)
-        fetch(store, 6 * HALF, 8 * HALF)
-        fetch(store, 11 * HALF, 12 * HALF)
         transactions.close_block(store, report(REPORTS))
+        fetched = [at for at in (6 * HALF, 7 * HALF, 11 * HALF) if fetch(store, at, at + HALF)]
+        return {(OWN, at) for at in range(0, 9 * HALF, HALF)} | {(PEERS, at) for at in fetched}
 
     def places(self):
         """The offsets of the file's bytes, by what they hold."""
@@ -156,12 +156,12 @@ class UsedPool:
                     await pool.apply(lambda store: store.database.forget_cached(0, 0))
                 if is_checked_first:
                     await disk_check.check(pool)
-                await pool.apply(self.use)
+                erased = await pool.apply(self.use)
                 await disk_check.check(pool)
             finally:
                 await pool.close()
             with closing(Store(self.folder)) as store:
-                lost_chunks, lost_reports = self._compare(store)
+                lost_chunks, lost_reports = self._compare(store, erased)
                 store.run(erase_all)
             left = b"".join(path.read_bytes() for path in self.folder.iterdir())
             remains = old.read()
@@ -171,14 +171,15 @@ class UsedPool:
         assert not any(bits[:128].to_bytes() in left for bits in self.held.values()), "key was left behind"
         return is_rebuilt, lost_chunks, lost_reports
 
-    def _compare(self, store):
+    def _compare(self, store, erased):
+        expected = {place: bits for place, bits in self.all_key.items() if place not in erased}
         given, state = give_all(store), store.state
-        assert all(self.expected.get(place) == bits for place, bits in given.items()), "a wrong or an erased bit"
+        assert all(expected.get(place) == bits for place, bits in given.items()), "a wrong or an erased bit"
         assert store.secret_records == self.secrets
         assert not state.unconfirmed
         balance = sum(bits if purpose is Purpose.PRE_SHARED else -bits for purpose, bits in state.ledger.items())
         assert balance == sum(lane.level for lane in state.lanes.values()), "the ledger does not add up"
-        lost = self.expected.keys() - given.keys()
+        lost = expected.keys() - given.keys()
         for lane, start in lost:
             is_handed_out = lane is PEERS and start < state.peer_share_head
             assert is_handed_out or not state.lanes[lane].intact(start, start + HALF), "a loss that is no gap"
