@@ -27,6 +27,17 @@ SCHEMA = f"""
     PRAGMA user_version = {FORMAT_VERSION};
     COMMIT;
 """
+DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+
+class InputDamaged(StoreError):
+    """It is not known which input was used, so none may be."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(
+            f"{folder / DATABASE}, which says what input was used, is damaged; the pool still gives its key, but to "
+            "make more, start a new link with `qkdpost init`, on new input"
+        )
 
 
 class InputDatabase:
@@ -51,7 +62,10 @@ class InputDatabase:
         self.sql.close()
 
     def get(self, name: str, default: T) -> T:
-        row = self.sql.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()
+        with self._named_errors():
+            row = self.sql.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()
+        if row is not None and not isinstance(row[0], type(default)):
+            raise InputDamaged(self.folder)
         return default if row is None else row[0]
 
     def set(self, **facts: int | str | bytes) -> None:
@@ -79,11 +93,19 @@ class InputDatabase:
             self.sql.executescript(SCHEMA)
         elif version != FORMAT_VERSION:
             raise StoreError(f"{self.folder} has format {version}, not {FORMAT_VERSION}; use the qkdpost that wrote it")
+        if not all(f"{sql};" in SCHEMA for (sql,) in self.sql.execute("SELECT sql FROM sqlite_master") if sql):
+            raise InputDamaged(self.folder)
 
     @contextmanager
     def _named_errors(self) -> Iterator[None]:
         try:
             yield
+        except UnicodeDecodeError:
+            raise InputDamaged(self.folder) from None
         except (OSError, sqlite3.Error) as error:
+            # An OperationalError with no code is about text that is not UTF-8.
+            code = getattr(error, "sqlite_errorcode", None)
+            if code in DAMAGE_CODES or (code is None and isinstance(error, sqlite3.OperationalError)):
+                raise InputDamaged(self.folder) from None
             cause = error.strerror if isinstance(error, OSError) else error
             raise StoreError(f"cannot use the input's state in {self.folder}: {cause}") from None

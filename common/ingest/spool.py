@@ -19,7 +19,7 @@ import numpy as np
 import structlog
 
 from qkdpost.common.files import erase_file
-from qkdpost.common.ingest.database import InputDatabase
+from qkdpost.common.ingest.database import InputDamaged, InputDatabase
 from qkdpost.common.ingest.feed import Feed, Piece
 from qkdpost.common.kernels.bits import Bits, word_count
 from qkdpost.common.records.chunks import Chunk, Dense, Records, Sparse, TimeTags, cut, record_count, size_bytes
@@ -61,6 +61,8 @@ class Spool(Feed):
                 database.get("note", b""),
             )
             self._entries = [Entry(*row) for row in database.sql.execute("SELECT * FROM pieces ORDER BY position")]
+            if not all(isinstance(value, int) for entry in self._entries for value in entry):
+                raise InputDamaged(database.folder)
             for path in set(database.folder.glob("*.piece")) - {self._path(entry) for entry in self._entries}:
                 erase_file(path)
         self._bytes = sum(entry.bytes for entry in self._entries)

@@ -62,7 +62,6 @@ def _forget_cached(store: Store, offset: int) -> int | None:
 
 
 def _check_all_but_chunks(store: Store, _: int) -> None:
-    store.database.check_header()
     store.database.check_tables()
     opening.checked_contents(store.database)
     store.intact_reports()

@@ -213,6 +213,7 @@ class Store:
     def _atomic(self) -> Iterator[None]:
         before, secret_records, sql = self._state_json, self.secret_records, self.database.sql
         self._changes_before = sql.total_changes
+        self.database.check_header()
         try:
             sql.execute("BEGIN")
             yield

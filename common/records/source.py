@@ -7,6 +7,7 @@ remembers the first stamp that is not yet begun, and that is what keeps input fr
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+from qkdpost.common.errors import InputError
 from qkdpost.common.kernels.bits import Bits
 from qkdpost.common.records.chunks import Records, Stamps
 from qkdpost.common.site.names import RecordKind
@@ -107,3 +108,19 @@ class AliceSource(Source, ABC):
         give no bound.
         """
         return None
+
+
+class UnusableSource(AliceSource, BobSource):
+    """Stands in for an input that could not be opened. It halts the link at its first block."""
+
+    def __init__(self, kind: RecordKind, reason: str) -> None:
+        self.kind, self._trouble = kind, reason
+
+    def begin_block(self) -> None:
+        raise InputError(self._trouble)
+
+    async def read(self, first_stamp: int, limit: int, p_x: float) -> Batch:
+        raise InputError(self._trouble)
+
+    async def match(self, stamps: Stamps, timing: bytes, p_x: float) -> Match:
+        raise InputError(self._trouble)

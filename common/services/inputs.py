@@ -1,17 +1,18 @@
 """From the `[input]` settings to a running source."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, asynccontextmanager, closing
 from dataclasses import dataclass
 
 import grpc
 import structlog
+from pydantic import ValidationError
 
 from qkdpost.common.errors import InputError
 from qkdpost.common.formats import open_records
 from qkdpost.common.formats.simulated import is_marked
-from qkdpost.common.ingest.database import FOLDER, InputDatabase
+from qkdpost.common.ingest.database import FOLDER, InputDamaged, InputDatabase
 from qkdpost.common.ingest.feed import Feed
 from qkdpost.common.ingest.folder import FolderReader, make_folder
 from qkdpost.common.ingest.intake import Intake
@@ -23,7 +24,7 @@ from qkdpost.common.ingest.requirements import Requirements
 from qkdpost.common.ingest.spool import Spool
 from qkdpost.common.pairing.pulses.alice import PulseAlice
 from qkdpost.common.pairing.pulses.bob import PulseBob
-from qkdpost.common.records.source import AliceSource, BobSource
+from qkdpost.common.records.source import AliceSource, BobSource, UnusableSource
 from qkdpost.common.security.photons import Laser
 from qkdpost.common.services.ingest import Ingest
 from qkdpost.common.simulation.laser import LaserAlice, LaserBob
@@ -62,11 +63,25 @@ async def open_input(settings: Settings) -> AsyncIterator[Input]:
                 laser = Laser(settings.security.intensities, settings.security.intensity_probabilities)
                 yield Input(lambda: LaserAlice(line, laser), lambda: LaserBob(line, laser))
             case FileInput() as file:
-                yield await _open_file(settings, file, cleanup)
+                yield await _unless_damaged(settings, file, _open_file(settings, file, cleanup))
             case LiveInput() as live:
-                yield await _open_live(settings, live, cleanup)
+                yield await _unless_damaged(settings, live, _open_live(settings, live, cleanup))
             case None:
                 raise InputError("the settings have no [input]; say where the detections come from")
+
+
+async def _unless_damaged(settings: Settings, source: FileInput | LiveInput, opening: Awaitable[Input]) -> Input:
+    """Damage to what the site remembers of its input halts the link, and leaves the daemon to deliver its key."""
+    try:
+        return await opening
+    except (InputDamaged, ValidationError):  # some of it is stored as JSON
+        reason = str(InputDamaged(settings.pool.state_dir / FOLDER))
+    log.error("input damaged", reason=reason)
+    if isinstance(source, FileInput):
+        kind = open_records(source.path, settings.party, source.layout).kind
+    else:
+        kind = source.records
+    return Input(lambda: UnusableSource(kind, reason), lambda: UnusableSource(kind, reason))
 
 
 async def _open_file(settings: Settings, file: FileInput, cleanup: ExitStack) -> Input:

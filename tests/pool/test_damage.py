@@ -1,8 +1,11 @@
 """Damage costs only what was damaged. flips.py has the long run."""
 
+import json
+import random
 import shutil
 import sqlite3
 from contextlib import closing, suppress
+from pathlib import Path
 
 import pytest
 from structlog.testing import capture_logs
@@ -17,8 +20,12 @@ from qkdpost.common.pool.state import Lane
 from qkdpost.common.pool.state_folder import GENERATION_FILE, LINK
 from qkdpost.common.pool.store import Store
 from qkdpost.common.services.audit import AuditLog, read_audit_log
+from qkdpost.common.services.inputs import open_input
+from qkdpost.common.site.config_file import load_settings
 from tests.pool.flips import PEERS, REPORTS_ON_A_PAGE, UsedPool, deposit, fetch, give_all, report
-from tests.support.daemons import BOB, eventually
+from tests.support.daemons import ALICE, BOB, eventually
+
+FORMAT_1 = Path(__file__).with_name("format-1")
 
 
 @pytest.fixture
@@ -51,6 +58,10 @@ async def test_a_flipped_bit_anywhere_costs_at_most_a_chunk(used):
     rebuilt, lost_chunks, lost_reports = zip(*outcomes, strict=True)
     assert (set(rebuilt), set(lost_chunks)) == ({False, True}, {0, 1})
     assert 1 <= max(lost_reports) <= REPORTS_ON_A_PAGE
+
+
+async def test_a_running_pool_whose_header_turns_read_only_goes_on(used):
+    assert await used.trial(8 * 18 + 7, is_checked_first=False, is_running=True) == (True, 0, 0)
 
 
 def test_a_flipped_format_number_is_not_taken_for_a_newer_format(used):
@@ -206,6 +217,29 @@ def test_a_flipped_bit_in_the_audit_log_costs_at_most_the_lines_beside_it(tmp_pa
             log.write(**fields | {"client": "last"})
         clients = [entry["client"] for entry in read_audit_log(tmp_path, lambda *_: None)]
         assert clients[1:][-1:] == ["last"]
+
+
+async def test_a_flipped_bit_in_the_inputs_files_lets_the_daemon_start(tmp_path):
+    rng, troubles = random.Random(0), set()
+    for number, name in enumerate(3 * ["0000000000000100256.piece"] + 30 * ["input.sqlite"]):
+        site = shutil.copytree(FORMAT_1 / "bob", tmp_path / str(number))
+        path = site / "state" / "input" / name
+        flip(path, 8 * rng.choice([at for at, byte in enumerate(path.read_bytes()[:4096]) if byte]) + rng.randrange(8))
+        async with open_input(load_settings(site)) as hardware:
+            troubles.add("is damaged" in hardware.bob().trouble())
+    assert troubles == {False, True}
+
+
+@pytest.mark.parametrize("party", [ALICE, BOB])
+def test_a_daemon_whose_input_database_is_damaged_still_gives_key(make_link, only_in_soak, party):
+    expected = json.loads((FORMAT_1 / "expected.json").read_text())
+    link = make_link(security={"source": "entangled"}, input={"kind": "grpc", "records": "sifted", "simulated": True})
+    for each in (ALICE, BOB):
+        shutil.rmtree(link.state_dir(each))
+        shutil.copytree(FORMAT_1 / each / "state", link.state_dir(each))
+    flip(link.state_dir(party) / "input" / "input.sqlite", 0)
+    link.start().until(lambda status: status.state == "refused" and "input.sqlite" in status.reason)
+    assert link.bob.fetch_key(expected["key_id"]).key.hex() == expected["key"]
 
 
 def test_daemons_step_over_a_damaged_report_and_a_damaged_share(make_link):
