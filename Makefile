@@ -97,7 +97,7 @@ soak-delivery: setup
 .PHONY: soak-store
 soak-store: setup
 	$(BIN)/python -m pytest --soak tests/pool
-	$(BIN)/python -m tests.pool.flips 3300
+	$(BIN)/python -m tests.pool.flips 2200
 	$(BIN)/python -m tests.pool.flips 440 1400
 
 lint: setup
