@@ -142,7 +142,7 @@ class Trial(World):
             await self.stop()
             await self.start()
             self._ask_for_more_key()
-        self.ran_to_key, self.lost_its_tags = super().is_done(), bool(self._has_lost_its_tags())
+        self.ran_to_key, self.lost_its_tags = super().is_done(), self._has_lost_its_tags()
         if self.ran_to_key and self._recovered_state and self.schedule.may_end_early:
             STATES_THAT_MADE_KEY.add(self._recovered_state)
         self._intervals, self._damage = [], None
@@ -159,12 +159,11 @@ class Trial(World):
     def _has_lost_its_tags(self):
         """Damage has taken the floor of a lane of tags, without which no change can be authenticated."""
         lanes = [lane for _, lane, *_ in self.auditor.damage if lane in TAGS.values()]
-        return lanes and all(
-            process.node
-            and process.node.state()[0] == "starved"
-            and process.pool.state.lanes[lanes[0]].level < FLOOR_TAGS * self.terms.tag_bits
-            for process in self.processes.values()
-        )
+        processes = self.processes.values()
+        if not lanes or not all(each.node and each.node.state()[0] == "starved" for each in processes):
+            return False
+        # At Alice, the bits of a move that is pending do not count yet.
+        return any(each.pool.state.lanes[lanes[0]].level < FLOOR_TAGS * self.terms.tag_bits for each in processes)
 
     async def audit(self):
         for party, key_ids in self._from.held_ids.items():
