@@ -24,7 +24,7 @@ from qkdpost.common.reconcile.reconciler import AliceReconciler, BobReconciler
 Choice = Method | Literal["auto"]
 Row = dict[str, str | int | float]
 
-TAG_BITS = 112  # the longest at the default security
+TAG_BITS = 56  # at the default security
 MAX_RESUMES = 3
 # Verification is a comparison here. A failed one is charged as a round trip and one more tag.
 FAILED_VERIFICATION_TAGS = 3

@@ -20,9 +20,10 @@ from qkdpost.common.protocol.sifted import Sifted
 from qkdpost.common.reconcile.interface import Method, Task
 from qkdpost.common.reconcile.reconciler import AliceReconciler, BobReconciler
 from qkdpost.common.records.chunks import Records
+from qkdpost.common.security.tags import degree_for
 from qkdpost.common.services.status import peak_memory_bytes
 
-TAG_BITS = 112  # the longest at the default security
+TAG_BITS = 56  # at the default security
 RUNS = 5
 
 
@@ -49,7 +50,7 @@ def _timed(work: Callable[[], object]) -> Timed:
 
 
 def _tag(bits: int) -> Timed:
-    key, message = HashKey(HashKey.draw_secret(TAG_BITS)), os.urandom(bits // 8)
+    key, message = HashKey(HashKey.draw_secret(degree_for(TAG_BITS)), TAG_BITS), os.urandom(bits // 8)
     return _timed(lambda: key.hash(message))
 
 
