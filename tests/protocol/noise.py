@@ -32,6 +32,7 @@ def run(script):
         "security": {"epsilon": None},
         "blocks": {"detections": 10**7 // SCALE, "expected_error_rate": None},
         "input": {"intercept_fraction": 1, "p_x": None},
+        "pool": {"capacity_bits": 10_000},  # so that the mended link soon rests
     }
     with ExitStack() as patches:
         for name, value in PATCHES.items():
