@@ -19,6 +19,10 @@ from qkdpost.common.wire.link_pb2 import Change, Readiness
 FLOOR_TRIES = 3  # in one run of the daemon, so that a line that keeps breaking cannot use up the floor
 HELLO_TAGS = 2  # its own, and the slot that aligning it may skip
 NO_BITS_FOR_SECRETS = f"the pool has too few bits for the hash keys of this release; {TOP_UP_ADVICE}"
+NO_TAGS_LEFT = (
+    "a lane of tags is empty, so not even a top-up can be authenticated; the pool still gives its key, but to make "
+    "more, start a new link with `qkdpost init`, and name each old site in its input.replaces"
+)
 
 NextStep = Callable[[Levels], Awaitable[int | Allotment]]
 """The size of the next block, or else the move that must come first. Raises Starved if there is neither."""
@@ -34,6 +38,9 @@ class Floor:
         commit.check_disk(self._pool, self._terms.detections)
         if agreed_top_up(own, peer):
             self._maintenance.check_disk_for_top_up()
+        levels = self._levels(peer)
+        if spare_tags(levels, tag_bits) + FLOOR_TAGS < HELLO_TAGS and own.pending == peer.pending == Change.NONE:
+            raise Starved(NO_TAGS_LEFT)
         adds_top_up = agreed_top_up(own, peer) or Change.TOP_UP in (own.pending, peer.pending)
         has_tries = self.tries[own.top_up_id] < FLOOR_TRIES
         if adds_top_up and has_tries:
@@ -44,7 +51,6 @@ class Floor:
                 "so many tags have failed that a forgery is as likely as ζ allows; find who alters the messages, and "
                 f"then {TOP_UP_ADVICE}"
             )
-        levels = self._levels(peer)
         # Bob cannot tell, so he relies on Alice to refuse.
         may_refill = self._pool.state.party is Party.BOB or await self._change_is_due(levels, tag_bits)
         try:
