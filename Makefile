@@ -100,6 +100,13 @@ soak-store: setup
 	$(BIN)/python -m tests.pool.flips 2200
 	$(BIN)/python -m tests.pool.flips 440 1400
 
+# Runs the image, the compose file and the systemd unit in a qemu guest. CHECKS=compose, mounted or unit runs a part.
+GUEST ?= build/guest
+
+.PHONY: test-deploy
+test-deploy: $(VENV)/installed
+	tests/deploy/guest/run.sh $(BIN)/python $(GUEST) "$(CHECKS)"
+
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

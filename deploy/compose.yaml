@@ -3,13 +3,17 @@
 name: qkdpost
 
 x-container: &container
-  build:
-    context: ..
-    dockerfile: deploy/Dockerfile
+  image: qkdpost  # which `provision` builds
+  pull_policy: never  # a registry's image of that name is not ours
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
+  # Key must reach no disk but the pool's. The second limit is for memory and swap together, so it leaves no swap.
+  mem_limit: 2g
+  memswap_limit: 2g
+  ulimits:
+    core: 0
   logging:
     driver: local  # which rotates
 
@@ -19,17 +23,19 @@ x-node: &node
     provision:
       condition: service_completed_successfully
   restart: on-failure:5  # not for ever: exit status 2 needs an operator
-  stop_grace_period: 20s
+  stop_grace_period: 2m  # a busy, slow host can need more than 20 s
 
-# Asks only whether the daemon answers: it delivers key also while its peer is away.
 x-healthcheck: &healthcheck
   interval: 15s
   timeout: 15s
-  start_period: 60s
+  start_period: 5m  # for a slow host; the first answer ends it
 
 services:
   provision:
     <<: *container
+    build:
+      context: ..
+      dockerfile: deploy/Dockerfile
     command: [python, provision.py]
     environment:
       ALICE_HOST: alice
@@ -46,10 +52,11 @@ services:
     command: [qkdpost, alice, alice/config.toml]
     healthcheck:
       <<: *healthcheck
-      test: [CMD, qkdpost, status, alice/config.toml]
+      test: [CMD, python, healthcheck.py, "7403"]
     volumes:
       - alice:/var/lib/qkdpost/alice
     ports:
+      - 127.0.0.1:7401:7401  # gRPC
       - 127.0.0.1:7402:7402  # ETSI 014
       - 127.0.0.1:7403:7403  # the dashboard
 
@@ -58,12 +65,28 @@ services:
     command: [qkdpost, bob, bob/config.toml]
     healthcheck:
       <<: *healthcheck
-      test: [CMD, qkdpost, status, bob/config.toml]
+      test: [CMD, python, healthcheck.py, "7406"]
     volumes:
       - bob:/var/lib/qkdpost/bob
     ports:
+      - 127.0.0.1:7404:7404  # gRPC
       - 127.0.0.1:7405:7405  # ETSI 014
       - 127.0.0.1:7406:7406  # the dashboard
+
+  # What a client on the host needs, and no more: docker compose run --rm -T credentials | tar -x
+  credentials:
+    <<: *container
+    profiles: [credentials]  # so `up` leaves it out
+    command: >-
+      tar --create --transform s,^,credentials/,
+      alice/config.toml alice/clients alice/tls/ca.crt
+      bob/config.toml bob/clients bob/tls/ca.crt
+    logging:
+      driver: none  # its output holds private keys
+    network_mode: none
+    volumes:
+      - alice:/var/lib/qkdpost/alice:ro
+      - bob:/var/lib/qkdpost/bob:ro
 
 volumes:
   alice:

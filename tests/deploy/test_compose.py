@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -30,11 +31,12 @@ class Project:
 
     def __init__(self, folder, **environment):
         self.folder, self.environment = folder, environment
-        ((script, name),) = re.findall(r"^COPY --chown=\S+ (\S+) (\S+)", DOCKERFILE, re.MULTILINE)
+        (scripts,) = re.findall(r"^COPY --chown=\S+ (.*) \./$", DOCKERFILE, re.MULTILINE)
         for service, definition in SERVICES.items():
             (folder / service).mkdir()
-            shutil.copy(ROOT / script, folder / service / name)
-            for volume, target in (mount.split(":") for mount in definition["volumes"]):
+            for script in scripts.split():
+                shutil.copy(ROOT / script, folder / service)
+            for volume, target, *_ in (mount.split(":") for mount in definition["volumes"]):
                 self.volume(volume).mkdir(parents=True, exist_ok=True)
                 (folder / service / Path(target).relative_to(WORKDIR)).symlink_to(self.volume(volume))
 
@@ -50,9 +52,18 @@ class Project:
         return self.start("provision").wait(100)
 
     def is_healthy(self, service):
-        form, *command = SERVICES[service]["healthcheck"]["test"]
+        form, *command, _ = SERVICES[service]["healthcheck"]["test"]
         assert form == "CMD"
-        return self.start(service, command).wait(100) == 0
+        _, port = split_address(load_settings(self.volume(service)).dashboard.address)
+        return self.start(service, [*command, str(port)]).wait(100) == 0
+
+    def export_credentials(self):
+        command = shlex.split(SERVICES["credentials"]["command"])
+        archive = subprocess.check_output(command, cwd=self.folder / "credentials", timeout=100)
+        host = self.folder / "host"
+        host.mkdir()
+        subprocess.run(["tar", "-x"], input=archive, cwd=host, check=True, timeout=100)
+        return host / "credentials"
 
     def files(self):
         return {path: path.read_bytes() for path in (self.folder / "volumes").rglob("*") if path.is_file()}
@@ -64,6 +75,13 @@ def test_the_file_fits_the_compose_schema():
     assert checked.returncode == 0, checked.stdout
 
 
+def test_one_image_is_built_and_no_container_may_swap():
+    assert [name for name, service in SERVICES.items() if "build" in service] == ["provision"]
+    for service in SERVICES.values():
+        assert (service["image"], service["pull_policy"]) == ("qkdpost", "never")
+        assert service["memswap_limit"] == service["mem_limit"]
+
+
 def test_each_node_sees_its_own_volume_and_publishes_its_own_ports_on_loopback(tmp_path):
     project = Project(tmp_path)
     assert project.provision() == 0
@@ -72,11 +90,12 @@ def test_each_node_sees_its_own_volume_and_publishes_its_own_ports_on_loopback(t
         assert SERVICES[party]["volumes"] == [f"{party}:{WORKDIR}/{party}"]
         assert f" {WORKDIR}/{party}" in DOCKERFILE  # or root would own the volume
         assert SERVICES[party]["depends_on"] == {"provision": {"condition": "service_completed_successfully"}}
-        hosts, ports = zip(
-            *map(split_address, [settings[party].service.etsi_address, settings[party].dashboard.address]), strict=True
-        )
+        service, dashboard = settings[party].service, settings[party].dashboard
+        hosts, ports = zip(*map(split_address, [service.address, service.etsi_address, dashboard.address]), strict=True)
         assert set(hosts) == {"0.0.0.0"}
         assert SERVICES[party]["ports"] == [f"127.0.0.1:{port}:{port}" for port in ports]
+        assert settings[party].client.address == f"127.0.0.1:{ports[0]}"
+        assert SERVICES[party]["healthcheck"]["test"][-1] == str(ports[-1])
     assert [each.link.address for each in settings.values()] == ["0.0.0.0:7400", "alice:7400"]
 
     (project.volume("bob") / "config.toml").unlink()
@@ -95,9 +114,14 @@ def test_its_commands_make_a_link_that_gives_key(tmp_path):
     assert project.files() == made
     assert not project.is_healthy("alice")
 
+    credentials = project.export_credentials()
+    exported = {path.name for path in (credentials / "bob").rglob("*") if path.is_file()}
+    assert exported == {"config.toml", "ca.crt", "bob-client.crt", "bob-client.key"}
+    assert (credentials / "bob/clients/bob-client.key").stat().st_mode & 0o077 == 0
+
     nodes = [project.start(party) for party in Party]
     try:
-        with Client.from_config(project.volume("alice")) as alice, Client.from_config(project.volume("bob")) as bob:
+        with Client.from_config(credentials / "alice") as alice, Client.from_config(credentials / "bob") as bob:
             eventually(lambda: alice.status().takeable_bits and bob.status().available_bits)
             key = alice.take_key()
             assert bob.fetch_key(key.key_id) == key
