@@ -57,7 +57,8 @@ def test_damaged_messages_end_in_a_reason_or_within_the_limits(method, liar):
                     if lie and liar == "bob":
                         answer = damaged(rng, Bits.from_bytes(answer)).to_bytes()
                     alice.hear(answer)
-                assert len(bob.corrected()) == sum(task.segment_bits)
+                if bob.done:  # as in his machine; his own lie can make Alice finish first
+                    assert len(bob.corrected()) == sum(task.segment_bits)
                 alice.resume()
                 bob.resume()
             endings["done"] += 1
