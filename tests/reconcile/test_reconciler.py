@@ -207,7 +207,7 @@ def transcript(task, string, errors):
 def test_every_machine_has_the_same_conversation(instruction_set):
     """The digest is of our own transcript. If it changes, this version cannot reconcile with the last."""
     stream = np.frombuffer(hashlib.shake_128(b"conversation").digest(400_000), np.uint8)
-    task = replace(make_task(np.random.default_rng(), "cascade", (150_000, 50_000), 0.02), seed=bytes(16))
+    task = replace(make_task(np.random.default_rng(), "cascade", (150_000, 50_000), 0.02), seed=bytes(16), tag_bits=112)
     messages = transcript(task, Bits.from_array(stream[:200_000] & 1), Bits.from_array(stream[200_000:] < 9))
     assert hashlib.sha256(b"".join(messages)).hexdigest()[:16] == "38b442f624a99b52"
 
