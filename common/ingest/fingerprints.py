@@ -126,7 +126,8 @@ class OwnFingerprints:
         low_bits_seen = np.zeros(2**16, bool)  # spares sorting all that is known
         low_bits_seen[hashes.astype(np.uint16)] = True
         for spacing, known in zip(SPACINGS, self._tiers, strict=True):
-            if np.isin(known[low_bits_seen.take(known.astype(np.uint16))], hashes).any():
+            # Left to choose, numpy 2.0.0 takes a table for a single hash, and overflows if its top bit is set.
+            if np.isin(known[low_bits_seen.take(known.astype(np.uint16))], hashes, kind="sort").any():
                 return spacing
         return 0
 
