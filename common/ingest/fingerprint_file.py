@@ -131,7 +131,7 @@ def locked(path: Path) -> Iterator[FingerprintFile]:
 
 def connect(path: Path, wait_seconds: float) -> sqlite3.Connection:
     """To a database that exists. It is writable if it can be, since reading may have to undo a write that crashed."""
-    return sqlite3.connect(f"{path.absolute().as_uri()}?mode=rw", wait_seconds, isolation_level=None, uri=True)
+    return sqlite3.connect(f"{path.absolute().as_uri()}?mode=rw", timeout=wait_seconds, isolation_level=None, uri=True)
 
 
 @contextmanager
