@@ -21,7 +21,7 @@ from qkdpost.common.ingest.fingerprints import SPACINGS, TIER_ROWS, TIER_SHIFT
 FORMAT_VERSION = 1
 LINKS_KEPT = 4  # of those that have filled a tier; of smaller ones, as many as fit in their place
 LOCK_SECONDS = 20  # another daemon holds the lock while it stores one chunk
-DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")  # the last is for a missing table
+DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_IOERR_SHORT_READ", "SQLITE_ERROR")  # the last: a missing table
 SCHEMA = f"""
     CREATE TABLE fingerprints (link TEXT, id INT, tier INT, data BLOB, checksum INT, PRIMARY KEY (link, id));
     CREATE TABLE last_writer AS SELECT '' AS link;
