@@ -94,5 +94,6 @@ class Floor:
         """A peer whose messages were lost has used more of its lane than this side has seen."""
         state, peers = self._pool.state, TAGS[self._pool.state.party.peer]
         unused = {lane: state.unused(lane) for lane in RESERVE}
-        unused[peers] = spans.clipped(unused[peers], peer.tags_used, state.lanes[peers].end)
+        # He may have applied a pending refill already. If he has not, he finds his own lane too low, and refuses.
+        unused[peers] = state.lanes[peers].intact(max(state.used(peers), peer.tags_used), state.lanes[peers].stored)
         return {lane: spans.total(each) for lane, each in unused.items()}

@@ -156,3 +156,7 @@ def test_the_auditor_catches_a_broken_pool(monkeypatch, owner, name, broken, sch
     monkeypatch.setattr(owner, name, broken)
     monkeypatch.setattr("tests.protocol.trial.MAX_EVENTS", 700)
     assert finding in try_out(schedule).findings
+
+
+def test_alice_counts_on_a_refill_that_bob_has_applied_while_hers_is_pending():
+    assert try_out(random_faults(36642)).findings == []
